@@ -1,0 +1,44 @@
+// Bundles src/ into dist/. Each dynamic import becomes a chunk, so a command loads only what it uses.
+import { readFileSync, rmSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { build } from 'esbuild';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+const { version } = JSON.parse(readFileSync(`${root}package.json`, 'utf8'));
+
+const replacements = {
+  // Ink draws nothing, prompts included, when CI is set; tsh decides by whether there is a terminal.
+  'is-in-ci': 'export default false',
+  'react-devtools-core': 'export default {}',
+};
+
+rmSync(`${root}dist`, { recursive: true, force: true });
+await build({
+  absWorkingDir: root,
+  entryPoints: ['src/main.ts'],
+  outdir: 'dist',
+  bundle: true,
+  splitting: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node20',
+  minifyWhitespace: true,
+  minifySyntax: true,
+  external: ['esbuild', 'koffi', 'pkcs11js', 'cpu-features', '*.node'],
+  define: { 'process.env.NODE_ENV': '"production"', TSH_VERSION: JSON.stringify(version), __dirname: '"."' },
+  // Bundled CommonJS packages still call require() for Node's own modules.
+  banner: {
+    js: "import{createRequire as __require_from}from'node:module';const require=__require_from(import.meta.url);",
+  },
+  logLevel: 'warning',
+  plugins: [
+    {
+      name: 'replacements',
+      setup(bundler) {
+        const filter = new RegExp(`^(${Object.keys(replacements).join('|')})$`);
+        bundler.onResolve({ filter }, ({ path }) => ({ path, namespace: 'replaced' }));
+        bundler.onLoad({ filter, namespace: 'replaced' }, ({ path }) => ({ contents: replacements[path] }));
+      },
+    },
+  ],
+});

@@ -1,0 +1,17 @@
+import type { TshCommandClass } from './command.js';
+
+export interface CatalogEntry {
+  /** The words that choose it: "cp", "nbd serve". */
+  name: string;
+  load(): Promise<{ default: TshCommandClass }>;
+}
+
+/** Every command, in the order that help lists them. Each is loaded only when it is used. */
+export const catalog: CatalogEntry[] = [
+  // Files
+  // Shells
+  // Ports
+  // Disks
+  // Jobs
+  // The rest
+];

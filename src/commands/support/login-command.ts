@@ -1,0 +1,53 @@
+import type { LoginEvent, LoginOptions } from '../../core/ssh/host.js';
+import { TshCommand } from './command.js';
+import { flag } from './flags.js';
+
+/** ssh's flags that several commands share. Each stands for a line of ssh_config. */
+export const sshFlag = {
+  ipv4: (): boolean => flag.boolean('-4', 'Use IPv4 only', { sshOption: () => 'AddressFamily=inet' }),
+  ipv6: (): boolean => flag.boolean('-6', 'Use IPv6 only', { sshOption: () => 'AddressFamily=inet6' }),
+  forwardAgent: (): boolean => flag.boolean('-A', 'Forward the agent', { sshOption: () => 'ForwardAgent=yes' }),
+  compress: (): boolean => flag.boolean('-C', 'Compress', { sshOption: () => 'Compression=yes' }),
+  ciphers: (): string | undefined =>
+    flag.string('-c', 'CIPHERS', 'The ciphers to offer', { sshOption: (list) => `Ciphers=${list}` }),
+  port: (name: '-p' | '-P'): string | undefined =>
+    flag.string(name, 'PORT', "The server's port", { sshOption: (port) => `Port=${port}` }),
+};
+
+/** A command that logs in. */
+export abstract class LoginCommand extends TshCommand {
+  configFile = flag.string('-F', 'FILE', 'Read this ssh config, or none', { completes: 'file' });
+  identityFiles = flag.list('-i', 'FILE', 'Log in with this key, or PKCS#11 URI', { completes: 'file' });
+  sshOptions = flag.list('-o', 'KEY=VALUE', 'Set an option of ssh_config', { sshOption: (option) => option });
+  jumpHosts = flag.string('-J', 'HOSTS', 'Connect through these jump hosts', {
+    completes: 'host',
+    sshOption: (hosts) => `ProxyJump=${hosts}`,
+  });
+  verbosity = flag.counter('-v', 'Say what is going on');
+  transport = flag.choice('--transport', ['builtin', 'openssh'], "tsh's own SSH, or the system's ssh");
+
+  override get debugging(): boolean {
+    return this.verbosity > 0;
+  }
+
+  /** A command with -q returns it here, which silences banners and notices. */
+  protected get silent(): boolean {
+    return false;
+  }
+
+  protected loginOptions(): LoginOptions {
+    return {
+      configFile: this.configFile,
+      identityFiles: this.identityFiles,
+      sshOptions: this.given.flatMap(({ spec, value }) => spec.sshOption?.(value ?? '') ?? []),
+      transport: this.transport,
+      env: this.context.env,
+      onEvent: (event) => this.showLoginEvent(event),
+    };
+  }
+
+  private showLoginEvent({ type, host, text }: LoginEvent): void {
+    if (type === 'debug' ? !this.debugging : this.silent) return;
+    this.context.terminal.print(type === 'banner' ? text.trimEnd() : `${this.title}: ${host}: ${text}`);
+  }
+}

@@ -1,0 +1,47 @@
+import { readFileSync } from 'node:fs';
+import { fromBytes } from '../../core/base/bytes.js';
+import { errorCode } from '../../core/base/errors.js';
+import { Terminal } from '../../tui/terminal.js';
+import { Interrupts } from './interrupts.js';
+import { reportFailure, runCommand } from './run.js';
+
+/** The only place that ties a command to this process: its arguments, streams, signals and exit. */
+export async function runProcess(): Promise<void> {
+  const argv = rawArguments();
+  const terminal = new Terminal(process.stderr, process.env);
+  const interrupts = new Interrupts();
+  for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(name, () => interrupts.raise(name));
+  // A reader that has gone (`| head`) is a reason to stop, not to complain.
+  process.stdout.on('error', (error) => {
+    if (errorCode(error) === 'EPIPE') interrupts.stop('SIGPIPE');
+    else process.exit(reportFailure(error, 'tsh: write to standard output', terminal, false));
+  });
+  process.stderr.on('error', () => {});
+  process.on('uncaughtException', (error) => process.exit(reportFailure(error, 'tsh', terminal, argv.includes('-v'))));
+
+  const status = await runCommand(argv, {
+    // Opening stdin has side effects on a descriptor shared with other processes, so only those who use it do.
+    openStdin: () => process.stdin,
+    stdout: process.stdout,
+    stderr: process.stderr,
+    env: process.env,
+    terminal,
+    interrupts,
+  });
+  const unflushed = [process.stdout, process.stderr].filter((stream) => stream.writableLength > 0);
+  await Promise.all(unflushed.map((stream) => new Promise((flushed) => stream.write('', flushed))));
+  process.exit(status);
+}
+
+/** process.argv replaces bytes that are not UTF-8; Linux still has them. */
+function rawArguments(): string[] {
+  const argv = process.argv.slice(2);
+  if (!argv.some((argument) => argument.includes('\ufffd'))) return argv;
+  try {
+    return fromBytes(readFileSync('/proc/self/cmdline'))
+      .split('\0')
+      .slice(-argv.length - 1, -1);
+  } catch {
+    return argv;
+  }
+}

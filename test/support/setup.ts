@@ -1,0 +1,5 @@
+import { afterAll } from 'vitest';
+import { cleanUp, isolateEnvironment } from './scratch.js';
+
+isolateEnvironment();
+afterAll(cleanUp);
