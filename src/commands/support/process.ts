@@ -1,8 +1,7 @@
-import { readFileSync } from 'node:fs';
-import { fromBytes } from '../../core/base/bytes.js';
 import { errorCode } from '../../core/base/errors.js';
 import { Terminal } from '../../tui/terminal.js';
 import { Interrupts } from './interrupts.js';
+import { rawArguments } from './raw-arguments.js';
 import { reportFailure, runCommand } from './run.js';
 
 /** The only place that ties a command to this process: its arguments, streams, signals and exit. */
@@ -31,17 +30,4 @@ export async function runProcess(): Promise<void> {
   const unflushed = [process.stdout, process.stderr].filter((stream) => stream.writableLength > 0);
   await Promise.all(unflushed.map((stream) => new Promise((flushed) => stream.write('', flushed))));
   process.exit(status);
-}
-
-/** process.argv replaces bytes that are not UTF-8; Linux still has them. */
-function rawArguments(): string[] {
-  const argv = process.argv.slice(2);
-  if (!argv.some((argument) => argument.includes('\ufffd'))) return argv;
-  try {
-    return fromBytes(readFileSync('/proc/self/cmdline'))
-      .split('\0')
-      .slice(-argv.length - 1, -1);
-  } catch {
-    return argv;
-  }
 }
