@@ -1,0 +1,58 @@
+import { closeSync, openSync, readSync, type Stats, statSync } from 'node:fs';
+import { nativePath } from '../base/bytes.js';
+import { UsageError } from '../base/errors.js';
+import { nearest, quoted } from '../base/text.js';
+import { filters } from './filters/index.js';
+import type { Filter, Plugin, PluginLoader } from './plugin.js';
+import { plugins } from './plugins/index.js';
+
+const MODULE = /\.[cm]?[jt]s$/;
+
+export async function findFilter(name: string): Promise<Filter> {
+  return (await lookUp('filter', filters, name)).default;
+}
+
+export async function findPlugin(name: string): Promise<Plugin | PluginLoader> {
+  return (await lookUp('plugin', plugins, name)).default;
+}
+
+/** Spells out a short form: `disk.img` is `file file=disk.img`. A word that names a plugin stays as it is. */
+export function expandShortForm(word: string): string[] {
+  if (Object.hasOwn(plugins, word)) return [word];
+  if (/^nbds?(\+\w+)?:\/\//i.test(word)) return ['nbd', `uri=${word}`];
+  if (/^(https?|ftps?|file):\/\//i.test(word)) return ['curl', `url=${word}`];
+  const found = statIfThere(word);
+  const [, user, host, path] = (!found && /^(?:([^/:]+)@)?(\[[^/\]]+\]|[^/:@]+):(.*)$/s.exec(word)) || [];
+  if (host) return ['ssh', `host=${host.replace(/^\[|\]$/g, '')}`, `path=${path}`, ...(user ? [`user=${user}`] : [])];
+  if (MODULE.test(word)) return ['script', `script=${word}`];
+  if (found?.isDirectory()) return ['file', `dir=${word}`];
+  // Without the slash, a disk that happens to begin with #! could be run by mistake.
+  if (found && word.includes('/') && isShebangScript(word, found)) return ['sh', `script=${word}`];
+  return found || /[./]/.test(word) ? ['file', `file=${word}`] : [word];
+}
+
+function lookUp<T>(kind: string, list: Record<string, () => Promise<T>>, name: string): Promise<T> {
+  const load = Object.hasOwn(list, name) && list[name];
+  if (load) return load();
+  const meant = nearest(name, Object.keys(list));
+  throw new UsageError(`unknown ${kind} ${quoted(name)}`, {
+    hint: meant ? `Did you mean ${meant}?` : `The ${kind}s are ${Object.keys(list).join(', ')}.`,
+  });
+}
+
+function statIfThere(path: string): Stats | undefined {
+  try {
+    return statSync(nativePath(path));
+  } catch {
+    return undefined;
+  }
+}
+
+function isShebangScript(path: string, stats: Stats): boolean {
+  if (!stats.isFile() || (stats.mode & 0o111) === 0) return false;
+  const start = Buffer.alloc(2);
+  const fd = openSync(nativePath(path), 'r');
+  readSync(fd, start);
+  closeSync(fd);
+  return start.toString() === '#!';
+}
