@@ -6,7 +6,8 @@ export type Endpoint = { host: string; port: number } | { path: string };
 /**
  * One stream to the far side: an ordinary half-open Duplex with backpressure both ways. 'end' means that the far
  * side sent its end of file. When the connection drops, the channel is destroyed with a ConnectionLostError.
- * Written buffers are the caller's again once the write has called back.
+ * Written buffers are the caller's again once the write has called back. When the far side has closed altogether,
+ * further writes are dropped, and 'close' follows 'end'.
  */
 export interface Channel extends Duplex {
   /** Lets the far side have this many bytes under way, where the transport can. */
@@ -22,7 +23,7 @@ export interface ExitStatus {
 /** A remote program. The channel is its stdin and stdout; `stderr` must be read or resumed. */
 export interface Session extends Channel {
   readonly stderr: Readable;
-  /** Rejects with a ConnectionLostError if the connection ends first. Nobody has to await it. */
+  /** Settles once all output has arrived, or with a ConnectionLostError. Nobody has to await it. */
   readonly exited: Promise<ExitStatus>;
   signal(name: string): void;
   resize(size: TerminalSize): void;
@@ -37,6 +38,14 @@ export interface SessionOptions {
   env?: Record<string, string>;
   /** `modes` are named as in RFC 4254, section 8. */
   pty?: TerminalSize & { term: string; modes?: Record<string, number> };
+  /** Input that is sent without waiting to hear that the program started, which saves a round trip. */
+  firstBytes?: Buffer;
+  /** Lets the program use the agent that ForwardAgent names. */
+  forwardAgent?: boolean;
+  /** Asks for an X11 display (RFC 4254, section 6.3). The built-in transport only. */
+  x11?: { protocol: string; cookie: string; screen: number; accept: AcceptHandler };
+  /** With this, the session goes on when the server refuses a terminal or a display. */
+  onRefused?(what: 'pty' | 'x11'): void;
 }
 
 /** A port or socket that the server listens on for us. */
