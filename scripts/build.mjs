@@ -1,5 +1,6 @@
 // Bundles src/ into dist/. Each dynamic import becomes a chunk, so a command loads only what it uses.
 import { readFileSync, rmSync } from 'node:fs';
+import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 
@@ -11,6 +12,19 @@ const replacements = {
   'is-in-ci': 'export default false',
   'react-devtools-core': 'export default {}',
 };
+
+// Ink remembers every text that it has measured or wrapped, so a view that runs for days would fill the memory.
+const patches = {
+  'measure-text.js': ['cache.set(', 'if (cache.size >= 256) cache.clear(); cache.set('],
+  'wrap-text.js': ['cache[cacheKey] = wrappedText;', ''],
+};
+
+function patched(path) {
+  const [before, after] = patches[basename(path)];
+  const source = readFileSync(path, 'utf8');
+  if (!source.includes(before)) throw new Error(`${path} has changed: see whether its cache still needs a limit`);
+  return source.replace(before, after);
+}
 
 rmSync(`${root}dist`, { recursive: true, force: true });
 await build({
@@ -38,6 +52,7 @@ await build({
         const filter = new RegExp(`^(${Object.keys(replacements).join('|')})$`);
         bundler.onResolve({ filter }, ({ path }) => ({ path, namespace: 'replaced' }));
         bundler.onLoad({ filter, namespace: 'replaced' }, ({ path }) => ({ contents: replacements[path] }));
+        bundler.onLoad({ filter: /ink.build.(measure|wrap)-text\.js$/ }, ({ path }) => ({ contents: patched(path) }));
       },
     },
   ],

@@ -1,8 +1,11 @@
 import { useStdout } from 'ink';
-import { useEffect, useState } from 'react';
+import { createContext, useEffect, useState } from 'react';
+
+/** Whether keys reach the view, and so whether to show which ones work: `useContext(HasKeyboard)`. */
+export const HasKeyboard = createContext(true);
 
 /** Takes a fresh sample on a timer, so that drawing costs the same however fast the work goes. */
-export function useSample<T>(sample: () => T, everyMs = 200): T {
+export function useSample<T>(sample: () => T, everyMs = 250): T {
   const [value, setValue] = useState(sample);
   useEffect(() => {
     const timer = setInterval(() => setValue(sample), everyMs);
@@ -11,7 +14,7 @@ export function useSample<T>(sample: () => T, everyMs = 200): T {
   return value;
 }
 
-/** The terminal's size, kept current. A view must stay shorter than `rows`, or Ink clears the scrollback. */
+/** The terminal's size, kept current. A view has `rows - 1` lines; a taller one is cut. */
 export function useTerminalSize(): { columns: number; rows: number } {
   const { stdout } = useStdout();
   const [, setResizes] = useState(0);

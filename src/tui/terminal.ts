@@ -1,5 +1,5 @@
-import { readFileSync } from 'node:fs';
 import type { ReactElement } from 'react';
+import { inForeground } from './foreground.js';
 import type { Screen, Shown, ShowOptions } from './screen.js';
 
 /** Standard error, shared by messages, live views and prompts. It loads Ink only when something is shown. */
@@ -7,8 +7,8 @@ export class Terminal {
   private screen?: Screen;
 
   constructor(
-    private readonly stderr: NodeJS.WriteStream,
-    private readonly env: NodeJS.ProcessEnv,
+    readonly stderr: NodeJS.WriteStream,
+    readonly env: NodeJS.ProcessEnv,
   ) {}
 
   /** Whether a live view may be drawn: on a capable terminal, and not from a background job. */
@@ -32,17 +32,5 @@ export class Terminal {
     const { Screen } = await import('./screen.js');
     this.screen ??= new Screen(this.stderr, this.env);
     return this.screen.show(view, options);
-  }
-}
-
-/** Compares the process group with the terminal's (proc(5): pgrp and tpgid). Without /proc, assumes so. */
-function inForeground(): boolean {
-  try {
-    const [, , group, , , foreground] = readFileSync('/proc/self/stat', 'latin1')
-      .replace(/^.*\) /s, '')
-      .split(' ');
-    return foreground === '-1' || group === foreground;
-  } catch {
-    return true;
   }
 }

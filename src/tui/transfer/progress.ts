@@ -1,0 +1,38 @@
+import type { Transfer, TransferStatus } from '../../core/transfer/transfer.js';
+import { RateMeter } from '../parts/rate-meter.js';
+
+export interface Sample {
+  status: TransferStatus;
+  /** Bytes a second. */
+  rate: number;
+  /** Earlier rates, oldest first. */
+  history: readonly number[];
+  /** Undefined while the total or the rate is unknown. */
+  msLeft?: number;
+}
+
+/** Adds what only time tells to a transfer's status. */
+export class Progress {
+  private readonly bytes = new RateMeter();
+  private readonly files = new RateMeter();
+
+  constructor(private readonly transfer: Transfer) {}
+
+  sample(): Sample {
+    const status = this.transfer.status();
+    if (status.phase === 'paused' || status.phase === 'connecting') {
+      this.bytes.restart();
+      this.files.restart();
+    }
+    this.bytes.record(status.bytesSent, status.elapsedMs);
+    this.files.record(status.filesDone, status.elapsedMs);
+    return { status, rate: this.bytes.rate, history: this.bytes.history, msLeft: this.msLeft(status) };
+  }
+
+  private msLeft(status: TransferStatus): number | undefined {
+    if (status.counting || status.phase !== 'copying') return undefined;
+    // Empty files take time too.
+    if (status.bytesTotal === 0) return this.files.msFor(status.filesTotal - status.filesDone);
+    return this.bytes.msFor(status.bytesTotal - status.bytesDone);
+  }
+}
