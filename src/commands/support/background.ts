@@ -2,11 +2,11 @@ import { spawn } from 'node:child_process';
 import { closeSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { nativePath } from '../../core/base/bytes.js';
 import { describeCause, TshError } from '../../core/base/errors.js';
+import { exactShellWord } from '../../core/base/shell-word.js';
 import { quoted } from '../../core/base/text.js';
 import type { Surroundings } from './command.js';
 import { signalStatus } from './interrupts.js';
 import { rawArguments } from './raw-arguments.js';
-import { exactShellWord } from './shell-word.js';
 
 /** Holds the id of the process that waits for this one to detach. */
 const WAITING_PARENT = 'TSH_WAITING_PARENT';

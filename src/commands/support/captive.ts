@@ -1,8 +1,8 @@
 import { spawn } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
+import { exactShellWord } from '../../core/base/shell-word.js';
 import type { Surroundings } from './command.js';
 import { signalStatus } from './interrupts.js';
-import { exactShellWord } from './shell-word.js';
 
 /**
  * Runs a --run command in /bin/sh, on tsh's own standard streams and with `variables` in its environment, and returns

@@ -1,5 +1,5 @@
-import { toBytes } from '../../core/base/bytes.js';
-import { shellQuote } from '../../core/base/text.js';
+import { toBytes } from './bytes.js';
+import { shellQuote } from './text.js';
 
 /** A word for a local shell that keeps bytes which are not UTF-8. Node would mangle them in an argument. */
 export function exactShellWord(word: string): string {
