@@ -1,0 +1,99 @@
+import { ignore } from '../base/async.js';
+import { MiB } from '../base/bytes.js';
+import { ConnectionLostError, RequestRefusedError } from '../base/errors.js';
+import { printable, quoted } from '../base/text.js';
+import { SftpClient } from '../sftp/client.js';
+import { INIT_PACKET } from '../sftp/exchange.js';
+import type { Connection, Session } from '../ssh/connection.js';
+import { FlowTuner } from './flow-tuner.js';
+
+/** What a pool needs of a connection. */
+export type SftpConnection = Pick<Connection, 'closed' | 'exec' | 'subsystem' | 'close'>;
+
+/** A little above sshd's window of 2 MiB, so that the tuner's own margin does not call for another channel. */
+const BUDGET_A_LANE = 2.2 * MiB;
+/** sshd allows ten sessions, and checksums need some. */
+const MOST_LANES = 8;
+const COMMAND_NOT_FOUND = 127;
+
+/** The server offers no SFTP. */
+export class NoSftpError extends RequestRefusedError {}
+
+/** One SFTP session. */
+export interface Lane {
+  readonly client: SftpClient;
+  readonly session: Session;
+  readonly carrier: Carrier;
+  bytesInFlight: number;
+  openFiles: number;
+}
+
+/** One connection of a pool, with its SFTP sessions and its share of what is in flight. */
+export class Carrier {
+  readonly lanes: Lane[] = [];
+  readonly tuner = new FlowTuner();
+  bytesInFlight = 0;
+  /** Takes no new work, and is closed once its files are. */
+  retiring = false;
+  private lanesAskedFor = 0;
+  private lanesAllowed = MOST_LANES;
+
+  constructor(
+    readonly connection: SftpConnection,
+    private readonly host: string,
+    /** A subsystem's name or, with a slash, a command, as sftp's -s has it. */
+    private readonly server: string,
+    private readonly onLaneClosed: (reason: Error) => void,
+  ) {}
+
+  get full(): boolean {
+    return this.bytesInFlight >= this.tuner.budget;
+  }
+
+  async addLane(): Promise<void> {
+    this.lanesAskedFor++;
+    const options = { firstBytes: INIT_PACKET };
+    const opening = this.server.includes('/')
+      ? this.connection.exec(this.server, options)
+      : this.connection.subsystem(this.server, options);
+    const session = await opening.catch((error: unknown) => {
+      throw error instanceof RequestRefusedError ? this.noSftp(error) : error;
+    });
+    let complaint = '';
+    session.stderr.on('data', (piece: Buffer) => {
+      complaint = (complaint + piece).slice(-300);
+    });
+    // The requests in flight bound what can come, so the window only has to stay out of their way.
+    session.setReceiveWindow?.(64 * MiB);
+    const client = await SftpClient.start(session, this.host, true).catch(async (error: unknown) => {
+      if (!(error instanceof ConnectionLostError)) throw error;
+      // Dropbear accepts the subsystem, and only then finds that it has no program for it.
+      const exit = await session.exited.catch(ignore);
+      if (exit?.code === COMMAND_NOT_FOUND) throw this.noSftp(error);
+      if (complaint.trim()) error.message += `: ${printable(complaint.trim())}`;
+      throw error;
+    });
+    this.lanes.push({ client, session, carrier: this, bytesInFlight: 0, openFiles: 0 });
+    void client.closed.then(this.onLaneClosed);
+  }
+
+  /** Where a channel's window is fixed, only more channels carry more. Being refused one is no error. */
+  widen(onAdded: () => void): void {
+    const wanted = Math.min(Math.max(2, Math.ceil(this.tuner.budget / BUDGET_A_LANE)), this.lanesAllowed);
+    if (this.lanesAskedFor >= wanted) return;
+    this.addLane().then(onAdded, () => {
+      this.lanesAllowed = 0;
+    });
+  }
+
+  close(reason?: Error): void {
+    for (const lane of this.lanes) lane.client.end(reason);
+    this.connection.close();
+  }
+
+  private noSftp(cause: Error): NoSftpError {
+    return new NoSftpError(`start SFTP on ${quoted(this.host)}: the server does not offer ${quoted(this.server)}`, {
+      cause,
+    });
+  }
+}

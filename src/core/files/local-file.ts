@@ -1,0 +1,130 @@
+import fs, { type Stats } from 'node:fs';
+import { promisify } from 'node:util';
+import { KiB, totalLength } from '../base/bytes.js';
+import { describeCause, errorCode } from '../base/errors.js';
+import { slicePieces } from '../base/pieces.js';
+import type { Attributes } from '../sftp/attributes.js';
+import { FileError } from '../sftp/errors.js';
+import type { OpenFile } from './file-system.js';
+
+// Plain descriptors and callbacks cost a third of what FileHandles do, which shows with many small files.
+export const openDescriptor = promisify(fs.open);
+export const statPath = { follow: promisify(fs.stat), itself: promisify(fs.lstat) };
+const read = promisify(fs.read);
+const writev = promisify(fs.writev);
+const fstat = promisify(fs.fstat);
+const fsync = promisify(fs.fsync);
+const close = promisify(fs.close);
+const byDescriptor = {
+  truncate: promisify(fs.ftruncate),
+  chown: promisify(fs.fchown),
+  chmod: promisify(fs.fchmod),
+  utimes: promisify(fs.futimes),
+};
+
+// A fresh large buffer costs a page fault every 4 KiB and work for the collector, so blocks are used again.
+const BLOCK_SIZE = 256 * KiB;
+const MOST_SPARE_BLOCKS = 64;
+const spareBlocks: ArrayBufferLike[] = [];
+
+export class LocalFile implements OpenFile {
+  private seekable = true;
+  /** The last write to a file that cannot seek: the next one waits for it. */
+  private lastWrite?: Promise<void>;
+
+  constructor(
+    private readonly descriptor: number,
+    private readonly path: string,
+  ) {}
+
+  async read(offset: number, length: number): Promise<Buffer[]> {
+    const blockSized = length > BLOCK_SIZE / 2 && length <= BLOCK_SIZE;
+    const buffer = blockSized
+      ? Buffer.from(spareBlocks.pop() ?? Buffer.allocUnsafeSlow(BLOCK_SIZE).buffer)
+      : Buffer.allocUnsafe(length);
+    let got = 0;
+    while (got < length) {
+      const reading = this.at(offset + got, (position) => read(this.descriptor, buffer, got, length - got, position));
+      const { bytesRead } = await attempt('read', this.path, reading);
+      if (bytesRead === 0) break;
+      got += bytesRead;
+    }
+    return got === 0 ? [] : [buffer.subarray(0, got)];
+  }
+
+  recycle([piece]: Buffer[]): void {
+    if (piece?.buffer.byteLength === BLOCK_SIZE && spareBlocks.length < MOST_SPARE_BLOCKS)
+      spareBlocks.push(piece.buffer);
+  }
+
+  /** Writes run one after another: the kernel would make them queue anyway, and a pipe needs them in order. */
+  write(offset: number, pieces: readonly Buffer[]): Promise<void> {
+    const writeAll = async (): Promise<void> => {
+      for (let left = pieces, at = offset; totalLength(left) > 0; ) {
+        const { bytesWritten } = await attempt(
+          'write',
+          this.path,
+          this.at(at, (position) => writev(this.descriptor, left, position ?? undefined)),
+        );
+        left = slicePieces(left, bytesWritten);
+        at += bytesWritten;
+      }
+    };
+    this.lastWrite = this.lastWrite ? this.lastWrite.then(writeAll) : writeAll();
+    return this.lastWrite;
+  }
+
+  async stat(): Promise<Attributes> {
+    return toAttributes(await attempt('stat', this.path, fstat(this.descriptor)));
+  }
+
+  setAttributes(attributes: Attributes): Promise<void> {
+    return attempt('set attributes of', this.path, applyAttributes(this.descriptor, byDescriptor, attributes));
+  }
+
+  sync(): Promise<void> {
+    return attempt('sync', this.path, fsync(this.descriptor));
+  }
+
+  close(): Promise<void> {
+    return attempt('close', this.path, close(this.descriptor));
+  }
+
+  /** Runs `call` at an offset, or at the current position once the file has shown that it cannot seek. */
+  private async at<T>(offset: number, call: (position: number | null) => Promise<T>): Promise<T> {
+    try {
+      if (this.seekable) return await call(offset);
+    } catch (error) {
+      if (errorCode(error) !== 'ESPIPE') throw error;
+      this.seekable = false;
+    }
+    return call(null);
+  }
+}
+
+export function attempt<T>(operation: string, path: string, work: Promise<T>): Promise<T> {
+  return work.catch((cause: unknown) => {
+    throw new FileError(operation, path, describeCause(cause), errorCode(cause), { cause });
+  });
+}
+
+export function toAttributes({ size, uid, gid, mode, atimeMs, mtimeMs, nlink }: Stats): Attributes {
+  return { size, uid, gid, mode, atime: atimeMs / 1000, mtime: mtimeMs / 1000, links: nlink };
+}
+
+interface Setters<File> {
+  truncate(file: File, size: number): Promise<void>;
+  chown(file: File, uid: number, gid: number): Promise<void>;
+  chmod(file: File, mode: number): Promise<void>;
+  utimes(file: File, atime: string, mtime: string): Promise<void>;
+}
+
+/** In this order, because truncating changes the time, and a new owner clears the set-id bits. */
+export async function applyAttributes<File>(file: File, set: Setters<File>, attributes: Attributes): Promise<void> {
+  const { size, uid, gid, mode, atime, mtime } = attributes;
+  if (size !== undefined) await set.truncate(file, size);
+  if (uid !== undefined && gid !== undefined) await set.chown(file, uid, gid);
+  if (mode !== undefined) await set.chmod(file, mode & 0o7777);
+  // Node takes a negative number to mean now, but a negative string as it stands.
+  if (mtime !== undefined) await set.utimes(file, String(atime ?? mtime), String(mtime));
+}

@@ -1,0 +1,95 @@
+import { constants, promises as fs, type Stats } from 'node:fs';
+import { ignore } from '../base/async.js';
+import { fromBytes, KiB, MiB, nativePath } from '../base/bytes.js';
+import type { Attributes, DirectoryEntry, DiskSpace } from '../sftp/attributes.js';
+import type { FileSystem, OpenFile, OpenOptions } from './file-system.js';
+import { applyAttributes, attempt, LocalFile, openDescriptor, statPath, toAttributes } from './local-file.js';
+import { joinPath } from './paths.js';
+
+const LISTING_BATCH = 256;
+const ACCESS = { read: constants.O_RDONLY, write: constants.O_WRONLY, 'read-write': constants.O_RDWR };
+const CREATE = { new: constants.O_CREAT | constants.O_EXCL, 'if-missing': constants.O_CREAT };
+
+class LocalFileSystem implements FileSystem {
+  readonly id = 'local';
+  readonly abilities = { replace: true, randomWrites: true, sync: true, copyWithin: false };
+  readonly requestSize = 256 * KiB;
+  readonly capacity = 2 * MiB;
+  // Node raises its soft limit on descriptors to the hard one, which is 4,096 or more nearly everywhere.
+  readonly mostOpenFiles = 900;
+
+  label(path: string): string {
+    return path;
+  }
+
+  async stat(path: string): Promise<Attributes> {
+    return toAttributes(await attempt<Stats>('stat', path, statPath.follow(nativePath(path))));
+  }
+
+  async lstat(path: string): Promise<Attributes> {
+    return toAttributes(await attempt<Stats>('stat', path, statPath.itself(nativePath(path))));
+  }
+
+  async *list(path: string): AsyncIterable<DirectoryEntry[]> {
+    const names = (await attempt('list', path, fs.readdir(nativePath(path), 'buffer'))).map(fromBytes);
+    // An entry that cannot be examined is listed with no attributes; whoever needs them learns why.
+    const describe = async (name: string): Promise<DirectoryEntry> => ({
+      name,
+      attributes: (await this.lstat(joinPath(path, name)).catch(ignore)) ?? {},
+    });
+    for (let at = 0; at < names.length; at += LISTING_BATCH) {
+      yield await Promise.all(names.slice(at, at + LISTING_BATCH).map(describe));
+    }
+  }
+
+  async open(path: string, { access, create, truncate, mode }: OpenOptions): Promise<OpenFile> {
+    const flags = ACCESS[access] | (create ? CREATE[create] : 0) | (truncate ? constants.O_TRUNC : 0);
+    return new LocalFile(await attempt('open', path, openDescriptor(nativePath(path), flags, mode)), path);
+  }
+
+  setAttributes(path: string, attributes: Attributes): Promise<void> {
+    return attempt('set attributes of', path, applyAttributes(nativePath(path), fs, attributes));
+  }
+
+  mkdir(path: string, mode: number): Promise<void> {
+    return attempt('make folder', path, fs.mkdir(nativePath(path), mode));
+  }
+
+  rmdir(path: string): Promise<void> {
+    return attempt('remove folder', path, fs.rmdir(nativePath(path)));
+  }
+
+  remove(path: string): Promise<void> {
+    return attempt('remove', path, fs.unlink(nativePath(path)));
+  }
+
+  rename(from: string, to: string): Promise<void> {
+    return attempt('rename', from, fs.rename(nativePath(from), nativePath(to)));
+  }
+
+  async realpath(path: string): Promise<string> {
+    return fromBytes(await attempt('resolve', path, fs.realpath(nativePath(path), 'buffer')));
+  }
+
+  async readlink(path: string): Promise<string> {
+    return fromBytes(await attempt('read link', path, fs.readlink(nativePath(path), 'buffer')));
+  }
+
+  symlink(target: string, path: string): Promise<void> {
+    return attempt('make link', path, fs.symlink(nativePath(target), nativePath(path)));
+  }
+
+  async space(path: string): Promise<DiskSpace> {
+    const { bsize, blocks, bfree, bavail, files, ffree } = await attempt('measure', path, fs.statfs(nativePath(path)));
+    return {
+      totalBytes: blocks * bsize,
+      freeBytes: bfree * bsize,
+      availableBytes: bavail * bsize,
+      totalInodes: files,
+      freeInodes: ffree,
+      availableInodes: ffree,
+    };
+  }
+}
+
+export const localFiles: FileSystem = new LocalFileSystem();

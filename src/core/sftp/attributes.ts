@@ -1,0 +1,47 @@
+/** What is known of a file. A server may leave out any of it. Times are in seconds. */
+export interface Attributes {
+  size?: number;
+  uid?: number;
+  gid?: number;
+  /** With the bits for the type of file. */
+  mode?: number;
+  atime?: number;
+  mtime?: number;
+  /** SFTP 3 does not tell this. */
+  links?: number;
+}
+
+export interface DirectoryEntry {
+  name: string;
+  /** The server's own `ls -l` line. */
+  longName?: string;
+  /** Of the entry itself, not of what a link points to. */
+  attributes: Attributes;
+}
+
+export type FileKind = 'file' | 'folder' | 'link' | 'socket' | 'pipe' | 'device' | 'unknown';
+
+const KINDS: Record<number, FileKind> = {
+  1: 'pipe',
+  2: 'device',
+  4: 'folder',
+  6: 'device',
+  7: 'file',
+  9: 'link',
+  11: 'socket',
+};
+
+export function kindOf({ mode = 0 }: Attributes): FileKind {
+  return KINDS[(mode >> 12) & 0o17] ?? 'unknown';
+}
+
+/** statvfs(3), with blocks turned into bytes. */
+export interface DiskSpace {
+  totalBytes: number;
+  freeBytes: number;
+  /** Free to a user other than root. */
+  availableBytes: number;
+  totalInodes: number;
+  freeInodes: number;
+  availableInodes: number;
+}
