@@ -2,36 +2,18 @@ import { connect } from 'node:net';
 import { type Duplex, pipeline } from 'node:stream';
 import type { Client } from 'ssh2';
 import { ignore } from '../../base/async.js';
-import { RequestRefusedError } from '../../base/errors.js';
-import { quoted } from '../../base/text.js';
 import { formatDuration } from '../../base/units.js';
-import type {
-  AcceptHandler,
-  Channel,
-  Connection,
-  Endpoint,
-  RemoteListener,
-  Session,
-  SessionOptions,
-} from '../connection.js';
+import { ChannelConnection, type SessionSettings } from '../channels/connection.js';
+import type { Field, FieldReader } from '../channels/messages.js';
+import type { AcceptHandler, Channel, Connection, Endpoint, RemoteListener } from '../connection.js';
 import { endpointText } from '../endpoint.js';
-import { BuiltinChannel } from './channel.js';
-import type { Field } from './messages.js';
-import { Multiplexer } from './multiplexer.js';
-import { BuiltinSession } from './session.js';
-import type { OpenRequest } from './ssh2-internals.js';
-import { encodeTerminalModes } from './terminal-modes.js';
-import { LONGEST_TIMER_MS, type RekeyLimit } from './wire.js';
+import { refusal } from '../failures.js';
+import { type RekeyLimit, Ssh2Packets, timerMs } from './ssh2-internals.js';
 
-export interface ConnectionSettings {
-  name: string;
+export interface ConnectionSettings extends SessionSettings {
   serverAliveInterval: number;
   serverAliveCountMax: number;
   rekeyLimit: RekeyLimit;
-  /** SendEnv and SetEnv, for every session. */
-  sessionEnv: Record<string, string>;
-  /** The socket of the agent that a session may ask to have forwarded. */
-  agentPath?: string;
 }
 
 interface Listening {
@@ -40,45 +22,13 @@ interface Listening {
 }
 
 /** The built-in transport, over an ssh2 client that has just logged in. */
-export class BuiltinConnection implements Connection {
+export class BuiltinConnection extends ChannelConnection<ConnectionSettings> implements Connection {
   readonly transport = 'builtin';
-  readonly closed: Promise<Error | undefined>;
-  private readonly mux: Multiplexer;
   private readonly listeners = new Set<Listening>();
-  // The server may open only the kinds of channel that were asked for.
-  private forwardedAgent?: string;
-  private acceptX11?: AcceptHandler;
 
-  constructor(
-    client: Client,
-    socket: Duplex,
-    private readonly settings: ConnectionSettings,
-  ) {
-    this.mux = new Multiplexer(client, socket, settings.name, settings.rekeyLimit, (request) => this.route(request));
-    this.closed = this.mux.closed;
+  constructor(client: Client, socket: Duplex, settings: ConnectionSettings) {
+    super(new Ssh2Packets(client, socket, settings.rekeyLimit), settings);
     if (settings.serverAliveInterval > 0) this.watchForSilence(socket);
-  }
-
-  exec(command: string, options?: SessionOptions): Promise<Session> {
-    return this.startSession('run a command', ['exec', command], options);
-  }
-
-  shell(options?: SessionOptions): Promise<Session> {
-    return this.startSession('start a shell', ['shell'], options);
-  }
-
-  subsystem(name: string, options?: SessionOptions): Promise<Session> {
-    return this.startSession(`start subsystem ${quoted(name)}`, ['subsystem', name], options);
-  }
-
-  dial(target: Endpoint, origin?: Endpoint): Promise<Channel> {
-    const operation = `connect to "${endpointText(target)}" from ${quoted(this.settings.name)}`;
-    // OpenSSH's PROTOCOL, 2.4: two reserved fields follow the path.
-    if ('path' in target) {
-      return this.mux.open(BuiltinChannel, operation, 'direct-streamlocal@openssh.com', target.path, '', 0);
-    }
-    const from = origin && 'host' in origin ? origin : { host: '127.0.0.1', port: 65_535 };
-    return this.mux.open(BuiltinChannel, operation, 'direct-tcpip', target.host, target.port, from.host, from.port);
   }
 
   async listen(wanted: Endpoint, accept: AcceptHandler): Promise<RemoteListener> {
@@ -90,7 +40,7 @@ export class BuiltinConnection implements Connection {
       this.listeners.add(granted);
       return granted;
     });
-    if (!listening) throw this.refusal(`listen at "${endpointText(wanted)}"`);
+    if (!listening) throw refusal(this.settings.name, `listen at "${endpointText(wanted)}"`);
     const close = async (): Promise<void> => {
       if (!this.listeners.delete(listening)) return;
       await this.mux.request(`cancel-${request}`, listenFields(listening.endpoint), ignore).catch(ignore);
@@ -103,66 +53,31 @@ export class BuiltinConnection implements Connection {
     return this.mux.request('keepalive@openssh.com', [], () => performance.now() - began);
   }
 
-  close(): void {
-    this.mux.close();
-  }
-
-  /** All requests go out together, so a session takes two round trips whatever it asks for. */
-  private async startSession(
-    operation: string,
-    [type, ...fields]: [string, ...Field[]],
-    { env, pty, x11, forwardAgent, firstBytes, onRefused }: SessionOptions = {},
-  ): Promise<Session> {
-    const session = await this.mux.open(BuiltinSession, `open a session on ${quoted(this.settings.name)}`, 'session');
-    if (forwardAgent && this.settings.agentPath) {
-      this.forwardedAgent = this.settings.agentPath;
-      session.tell('auth-agent-req@openssh.com');
+  protected override route(type: string, fields: FieldReader): ((channel: Channel) => void) | undefined {
+    const { agentPath } = this.settings;
+    if (type === 'auth-agent@openssh.com' && this.agentOffered && agentPath) {
+      return (channel) => pipeline(channel, connect({ path: agentPath, allowHalfOpen: true }), channel, ignore);
     }
-    if (x11) this.acceptX11 = x11.accept;
-    const display = !x11 || session.ask('x11-req', false, x11.protocol, x11.cookie, x11.screen);
-    const terminal =
-      !pty || session.ask('pty-req', pty.term, pty.columns, pty.rows, 0, 0, encodeTerminalModes(pty.modes));
-    for (const [name, value] of Object.entries({ ...this.settings.sessionEnv, ...env }))
-      session.tell('env', name, value);
-    const program = session.ask(type, ...fields);
-    if (firstBytes) session.write(firstBytes);
-
-    const [hasDisplay, hasTerminal, started] = await Promise.all([display, terminal, program]);
-    if (!started || (!onRefused && !(hasDisplay && hasTerminal))) {
-      session.destroy();
-      throw this.refusal(!started ? operation : hasTerminal ? 'forward X11' : 'open a terminal');
-    }
-    if (!hasDisplay) onRefused?.('x11');
-    if (!hasTerminal) onRefused?.('pty');
-    return session;
+    const address = (): Endpoint => ({ host: fields.text(), port: fields.uint32() });
+    const handTo = (accept?: AcceptHandler, peer?: Endpoint): ((channel: Channel) => void) | undefined =>
+      accept && ((channel) => accept(channel, peer));
+    if (type === 'x11') return handTo(this.acceptX11);
+    if (type === 'forwarded-tcpip') return handTo(this.listenerAt(address()), address());
+    if (type === 'forwarded-streamlocal@openssh.com') return handTo(this.listenerAt({ path: fields.text() }));
+    return undefined;
   }
 
-  private refusal(operation: string): RequestRefusedError {
-    return new RequestRefusedError(`${operation} on ${quoted(this.settings.name)}: refused by the server`);
-  }
-
-  private route({ type, data }: OpenRequest): ((channel: Channel) => void) | undefined {
-    const { forwardedAgent } = this;
-    if (type === 'auth-agent@openssh.com' && forwardedAgent) {
-      return (channel) => pipeline(channel, connect({ path: forwardedAgent, allowHalfOpen: true }), channel, ignore);
-    }
-    const accept = type === 'x11' ? this.acceptX11 : this.listenerFor(type, data)?.accept;
-    const peer = data.srcIP === undefined ? undefined : { host: data.srcIP, port: data.srcPort ?? 0 };
-    return accept && ((channel) => accept(channel, peer));
-  }
-
-  private listenerFor(type: string, { socketPath, destIP, destPort }: OpenRequest['data']): Listening | undefined {
-    if (!type.startsWith('forwarded-')) return undefined;
-    const candidates = [...this.listeners].filter(({ endpoint }) =>
-      'path' in endpoint ? endpoint.path === socketPath : endpoint.port === destPort,
-    );
+  private listenerAt(reached: Endpoint): AcceptHandler | undefined {
+    const [address, port] = listenFields(reached);
+    const samePort = [...this.listeners].filter(({ endpoint }) => listenFields(endpoint)[1] === port);
+    const exact = samePort.find(({ endpoint }) => listenFields(endpoint)[0] === address);
     // Some servers report the address that they bound, not the one that was asked for.
-    return candidates.find(({ endpoint }) => listenFields(endpoint)[0] === destIP) ?? candidates[0];
+    return (exact ?? (port === undefined ? undefined : samePort[0]))?.accept;
   }
 
   /** ServerAliveInterval and ServerAliveCountMax. Any byte from the server is a sign of life. */
   private watchForSilence(socket: Duplex): void {
-    const intervalMs = Math.min(this.settings.serverAliveInterval * 1000, LONGEST_TIMER_MS);
+    const intervalMs = timerMs(this.settings.serverAliveInterval);
     let silences = 0;
     const timer = setInterval(() => {
       if (++silences <= this.settings.serverAliveCountMax) this.ping().catch(ignore);

@@ -1,90 +1,139 @@
-// After login, ssh2 is used as a transport layer only: it frames, encrypts, rekeys and parses. Its channels have a
-// fixed window, ignore the socket's backpressure and take a drop for an end of file, so tsh runs its own. None of
+// After login, ssh2 is a transport layer only: it frames, compresses, encrypts and exchanges keys. Its channels have
+// a fixed window, ignore the socket's backpressure and take a drop for an end of file, so tsh runs its own. None of
 // this is ssh2's public interface; ssh2-internals.test.ts fails when an upgrade moves it.
+import { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import type { Client } from 'ssh2';
+import transportHandlers from 'ssh2/lib/protocol/handlers.js';
+import { GiB } from '../../base/bytes.js';
+import { describeCause } from '../../base/errors.js';
+import { printable } from '../../base/text.js';
+import { Message } from '../channels/messages.js';
+import type { PacketEvents, PacketLayer } from '../channels/wire.js';
 
-export interface FarEnd {
-  sender: number;
-  window: number;
-  packetSize: number;
-}
-
-export interface OpenRequest extends FarEnd {
-  type: string;
-  data: { destIP?: string; destPort?: number; srcIP?: string; srcPort?: number; socketPath?: string };
-}
-
-/** The messages as ssh2 parses them. The first argument is its protocol object. */
-export interface MessageHandlers {
-  DISCONNECT(_: unknown, reason: number, description: string): void;
-  GLOBAL_REQUEST(_: unknown, name: string, wantReply: boolean): void;
-  REQUEST_SUCCESS(_: unknown, data: Buffer | null): void;
-  REQUEST_FAILURE(_: unknown): void;
-  CHANNEL_OPEN(_: unknown, request: OpenRequest): void;
-  CHANNEL_OPEN_CONFIRMATION(_: unknown, farEnd: FarEnd & { recipient: number }): void;
-  CHANNEL_OPEN_FAILURE(_: unknown, id: number, reason: number, description: string): void;
-  CHANNEL_WINDOW_ADJUST(_: unknown, id: number, bytes: number): void;
-  CHANNEL_DATA(_: unknown, id: number, data: Buffer): void;
-  CHANNEL_EXTENDED_DATA(_: unknown, id: number, data: Buffer, type: number): void;
-  CHANNEL_EOF(_: unknown, id: number): void;
-  CHANNEL_CLOSE(_: unknown, id: number): void;
-  CHANNEL_REQUEST(_: unknown, id: number, type: string, wantReply: boolean, data: unknown): void;
-  CHANNEL_SUCCESS(_: unknown, id: number): void;
-  CHANNEL_FAILURE(_: unknown, id: number): void;
-}
+type PayloadHandler = (payload: Buffer) => unknown;
 
 interface Protocol {
-  _handlers: MessageHandlers;
+  _handlers: { DISCONNECT(protocol: unknown, reason: number, description: string): void };
+  /** Each new decipher is given this. During a key exchange the current one has another. */
+  _onPayload: PayloadHandler;
+  _decipher: { _onPayload: PayloadHandler };
+  _cipher: { encrypt(packet: Buffer): void };
   /** Set from our KEXINIT until the new keys are in use. */
   _kexinit: Buffer | undefined;
-  _cipher: { encrypt(packet: Buffer): void };
-  _packetRW: { write: { allocStart: number; alloc(size: number): Buffer; finalize(packet: Buffer): Buffer } };
+  /** Compression, or its absence. */
+  _packetRW: {
+    read: { read(payload: Buffer): Buffer };
+    write: { allocStart: number; alloc(size: number): Buffer; finalize(packet: Buffer): Buffer };
+  };
   rekey(): void;
   disconnect(reason: number): void;
 }
 
+/** RekeyLimit. Zero means the default amount, and no limit in time. */
+export interface RekeyLimit {
+  bytes: number;
+  seconds: number;
+}
+
+/** RFC 4253, section 9. */
+const DEFAULT_REKEY_BYTES = GiB;
 const BY_APPLICATION = 11;
+/** Lower numbers are the transport layer's and the login's (RFC 4251, section 7). */
+const FIRST_CONNECTION_MESSAGE = 80;
+const LAST_TRANSPORT_MESSAGE = 49;
 
-/** The packet layer of a client that has logged in. */
-export class Ssh2Packets {
+/** Node takes a longer delay than this for 1 ms. */
+export function timerMs(seconds: number): number {
+  return Math.min(seconds * 1000, 2 ** 31 - 1);
+}
+
+/** The packet layer of a client that has logged in. It also renews the keys, which ssh2 never does unasked. */
+export class Ssh2Packets implements PacketLayer {
   private readonly protocol: Protocol;
-  /** Global requests that ssh2 sent by itself (it asks for proof of host keys), whose replies are yet to come. */
-  readonly repliesOwed: number;
+  /** ssh2 asks for proof of the host's other keys by itself, and the replies are not ours. */
+  private repliesToSkip: number;
+  private bytesOut = 0;
+  private bytesIn = 0;
+  private rekeyTimer?: NodeJS.Timeout;
+  private ended = false;
 
-  constructor(client: Client) {
+  constructor(
+    private readonly client: Client,
+    readonly socket: Duplex,
+    private readonly rekeyLimit: RekeyLimit,
+  ) {
     const inside = client as unknown as { _protocol: Protocol; _callbacks: unknown[] };
     this.protocol = inside._protocol;
-    this.repliesOwed = inside._callbacks.length;
+    this.repliesToSkip = inside._callbacks.length;
   }
 
-  handle(handlers: Partial<MessageHandlers>): void {
-    Object.assign(this.protocol._handlers, handlers);
-  }
-
-  /** Nothing may be sent meanwhile (RFC 4253, section 7.1). The client emits 'handshake' when it is over. */
-  get rekeying(): boolean {
+  /** During a key exchange (RFC 4253, section 7.1). */
+  get paused(): boolean {
     return this.protocol._kexinit !== undefined;
   }
 
-  /** Where the payload begins in what allocate() returns. */
   get payloadStart(): number {
     return this.protocol._packetRW.write.allocStart;
   }
 
-  /** A packet to fill in and send at once. */
+  start({ message, resumed, lost }: PacketEvents): void {
+    const { client, socket, protocol } = this;
+    const onPayload: PayloadHandler = (payload) => this.receive(payload, message);
+    if (protocol._decipher._onPayload === protocol._onPayload) protocol._decipher._onPayload = onPayload;
+    protocol._onPayload = onPayload;
+    protocol._handlers.DISCONNECT = (_, reason, text) =>
+      lost(`the server disconnected: ${printable(text) || `reason ${reason}`}`);
+    client.on('error', (error) => lost(printable(describeCause(error))));
+    client.on('handshake', () => {
+      this.bytesOut = this.bytesIn = 0;
+      this.rekeyTimer?.refresh();
+      resumed();
+    });
+    if (this.rekeyLimit.seconds > 0) {
+      this.rekeyTimer = setTimeout(() => this.rekey(), timerMs(this.rekeyLimit.seconds)).unref();
+    }
+    if (socket instanceof Socket) socket.setNoDelay(true);
+    // Ahead of ssh2's own listeners, which free the ciphers and zlib so that any later packet throws.
+    for (const event of ['end', 'close']) socket.prependListener(event, () => lost('closed by the server'));
+    if (socket.destroyed || socket.readableEnded) process.nextTick(lost, 'closed by the server');
+  }
+
   allocate(payloadSize: number): Buffer {
     return this.protocol._packetRW.write.alloc(payloadSize);
   }
 
   send(packet: Buffer): void {
     this.protocol._cipher.encrypt(this.protocol._packetRW.write.finalize(packet));
+    this.bytesOut += packet.length;
+    this.rekeyAfter(this.bytesOut);
   }
 
-  rekey(): void {
-    this.protocol.rekey();
+  end(politely: boolean): void {
+    this.ended = true;
+    clearTimeout(this.rekeyTimer);
+    if (politely && this.socket.writable && !this.socket.readableEnded) this.protocol.disconnect(BY_APPLICATION);
+    this.socket.destroy();
   }
 
-  disconnect(): void {
-    this.protocol.disconnect(BY_APPLICATION);
+  private receive(compressed: Buffer, deliver: PacketEvents['message']): unknown {
+    if (compressed.length === 0 || this.ended) return undefined;
+    const payload = this.protocol._packetRW.read.read(compressed);
+    const type = payload[0] ?? 0;
+    if (type <= LAST_TRANSPORT_MESSAGE) return transportHandlers[type]?.(this.protocol, payload);
+    const isReply = type === Message.requestSuccess || type === Message.requestFailure;
+    if (isReply && this.repliesToSkip > 0) this.repliesToSkip--;
+    else if (type >= FIRST_CONNECTION_MESSAGE) deliver(payload);
+    this.bytesIn += payload.length;
+    this.rekeyAfter(this.bytesIn);
+    return undefined;
+  }
+
+  private rekeyAfter(bytes: number): void {
+    if (bytes >= (this.rekeyLimit.bytes || DEFAULT_REKEY_BYTES)) this.rekey();
+  }
+
+  private rekey(): void {
+    if (!this.ended && !this.paused) this.protocol.rekey();
   }
 }

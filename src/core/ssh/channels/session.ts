@@ -1,15 +1,14 @@
 import { Readable } from 'node:stream';
 import { type Deferred, deferred, ignore } from '../../base/async.js';
 import type { ExitStatus, Session, TerminalSize } from '../connection.js';
-import { BuiltinChannel } from './channel.js';
-import { type Field, Message } from './messages.js';
-import type { FarEnd } from './ssh2-internals.js';
+import { type FarEnd, MuxChannel } from './channel.js';
+import { type Field, type FieldReader, Message } from './messages.js';
 import type { Wire } from './wire.js';
 
 const EXTENDED_DATA_STDERR = 1;
 
 /** A session channel (RFC 4254, section 6). */
-export class BuiltinSession extends BuiltinChannel implements Session {
+export class MuxSession extends MuxChannel implements Session {
   // Credit is worked out after the read that asked for more has taken its bytes.
   readonly stderr: Readable = new Readable({ read: () => process.nextTick(() => this.giveCredit()) });
   private readonly exit = deferred<ExitStatus>();
@@ -49,10 +48,10 @@ export class BuiltinSession extends BuiltinChannel implements Session {
     this.replies.shift()?.resolve(granted);
   }
 
-  override onRequest(type: string, wantReply: boolean, data: unknown): void {
-    if (type === 'exit-status') this.status = { code: data as number };
-    else if (type === 'exit-signal') this.status = { signal: (data as { signal: string }).signal };
-    else super.onRequest(type, wantReply, data);
+  override onRequest(type: string, wantReply: boolean, fields: FieldReader): void {
+    if (type === 'exit-status') this.status = { code: fields.uint32() };
+    else if (type === 'exit-signal') this.status = { signal: fields.text() };
+    else super.onRequest(type, wantReply, fields);
   }
 
   override onEnd(): void {

@@ -2,8 +2,7 @@ import { Duplex } from 'node:stream';
 import { ignore } from '../../base/async.js';
 import { GiB, KiB, MiB, totalLength } from '../../base/bytes.js';
 import type { Channel } from '../connection.js';
-import { Message } from './messages.js';
-import type { FarEnd } from './ssh2-internals.js';
+import { type FieldReader, Message } from './messages.js';
 import type { DataSource, Wire } from './wire.js';
 
 export const INITIAL_WINDOW = 2 * MiB;
@@ -13,6 +12,13 @@ const SMALLEST_WINDOW = 2 * PACKET_SIZE;
 const LARGEST_WINDOW = GiB;
 /** Credit goes back in small steps: what is held back is missing from the link for a round trip. */
 const LARGEST_CREDIT_STEP = 128 * KiB;
+
+/** What the server tells of its end when a channel opens. */
+export interface FarEnd {
+  id: number;
+  window: number;
+  packetSize: number;
+}
 
 type Callback = (error?: Error | null) => void;
 
@@ -42,7 +48,7 @@ class PendingWrite implements DataSource {
 }
 
 /** An open channel with its flow control (RFC 4254, section 5). The multiplexer calls the `on` methods. */
-export class BuiltinChannel extends Duplex implements Channel {
+export class MuxChannel extends Duplex implements Channel {
   readonly farId: number;
   protected endReceived = false;
   protected closeSent = false;
@@ -59,7 +65,7 @@ export class BuiltinChannel extends Duplex implements Channel {
     autoDestroy = true,
   ) {
     super({ autoDestroy, writableHighWaterMark: 256 * KiB });
-    this.farId = farEnd.sender;
+    this.farId = farEnd.id;
     this.sendCredit = farEnd.window;
     this.packetSize = Math.max(1, Math.min(farEnd.packetSize, PACKET_SIZE));
     // A drop reaches every channel, also one whose owner has not yet been handed it.
@@ -144,7 +150,7 @@ export class BuiltinChannel extends Duplex implements Channel {
     this.destroy(error);
   }
 
-  onRequest(_type: string, wantReply: boolean, _data: unknown): void {
+  onRequest(_type: string, wantReply: boolean, _fields: FieldReader): void {
     if (wantReply && !this.closeSent) this.wire.send(Message.channelFailure, this.farId);
   }
 

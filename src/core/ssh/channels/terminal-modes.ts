@@ -1,4 +1,4 @@
-import { uint32 } from './messages.js';
+import { encodeFields } from './messages.js';
 
 // RFC 4254, section 8, and RFC 8160 for IUTF8: runs of names, each from its first opcode.
 const RUNS: [number, string][] = [
@@ -17,7 +17,7 @@ export function encodeTerminalModes(modes: Record<string, number> = {}): Buffer 
   const pieces = RUNS.flatMap(([first, names]) =>
     names
       .split(' ')
-      .flatMap((name, i) => (modes[name] === undefined ? [] : [Buffer.of(first + i), uint32(modes[name])])),
+      .flatMap((name, i) => (modes[name] === undefined ? [] : [Buffer.of(first + i), encodeFields([modes[name]])])),
   );
   return Buffer.concat([...pieces, Buffer.of(TTY_OP_END)]);
 }
