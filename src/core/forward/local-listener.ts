@@ -3,9 +3,10 @@ import { once } from 'node:events';
 import { lstatSync, rmSync } from 'node:fs';
 import { type AddressInfo, createServer, type ListenOptions, type Server, type Socket } from 'node:net';
 import { dirname } from 'node:path';
-import { errorCode } from '../base/errors.js';
+import { errorCode, TshError } from '../base/errors.js';
 import type { Endpoint } from '../ssh/connection.js';
 import type { TunnelSettings } from './settings.js';
+import { LONGEST_PATH } from './spec.js';
 
 export interface LocalListener {
   readonly endpoint: Endpoint;
@@ -74,6 +75,7 @@ async function listenOnPath(
   settings: TunnelSettings,
   handlers: ListenerHandlers,
 ): Promise<LocalListener> {
+  if (Buffer.byteLength(path) > LONGEST_PATH) throw new TshError(`the path is longer than ${LONGEST_PATH} bytes`);
   // libuv reports a missing folder as "permission denied".
   lstatSync(dirname(path));
   if (settings.streamLocalBindUnlink && lstatSync(path, { throwIfNoEntry: false })?.isSocket()) rmSync(path);

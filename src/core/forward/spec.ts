@@ -25,7 +25,7 @@ const FORMS: Record<ForwardFlag, string> = {
 };
 
 /** sun_path holds 108 bytes on Linux, and libuv cuts a longer path short without a word. */
-const LONGEST_PATH = 107;
+export const LONGEST_PATH = 107;
 const LONGEST_HOST = 255;
 const SERVICES = '/etc/services';
 
@@ -144,7 +144,7 @@ function readPort(text: string, role: string, least: number): number {
 }
 
 /** ssh takes a name from services(5) for a port. */
-function servicePort(name: string): number | undefined {
+export function servicePort(name: string): number | undefined {
   const lines = existsSync(SERVICES) ? readFileSync(SERVICES, 'latin1').split('\n') : [];
   for (const line of lines) {
     const [service, port = '', ...aliases] = line.replace(/#.*/, '').trim().split(/\s+/);
