@@ -7,6 +7,7 @@ import { ignore } from '../core/base/async.js';
 import { HasKeyboard } from './hooks.js';
 import { takeKeyboard } from './keyboard.js';
 import { Painter } from './painter.js';
+import { ReadyLines } from './parts/lines.js';
 
 export interface MountOptions {
   output: WriteStream;
@@ -20,6 +21,7 @@ export class Mount {
   private readonly frames: FrameSink;
   private readonly releaseKeyboard?: () => void;
   private readonly stopInk: () => void;
+  private readonly readyLines = new Map<string, readonly string[]>();
   private mounted = true;
 
   constructor(
@@ -31,11 +33,13 @@ export class Mount {
     if (withKeys) this.releaseKeyboard = takeKeyboard({ onKeys: (typed) => keys.write(typed), onSignalKey });
     refreshSize(output);
     this.painter = new Painter(output);
-    this.frames = new FrameSink(output, (frame) => this.mounted && this.painter.paint(frame));
+    this.frames = new FrameSink(output, this.draw);
     process.on('SIGWINCH', this.resized);
     this.stopInk = render(
       <Guard onGone={() => this.release(true)}>
-        <HasKeyboard value={this.releaseKeyboard !== undefined}>{view}</HasKeyboard>
+        <HasKeyboard value={this.releaseKeyboard !== undefined}>
+          <ReadyLines value={this.readyLines}>{view}</ReadyLines>
+        </HasKeyboard>
       </Guard>,
       {
         stdout: this.frames as unknown as NodeJS.WriteStream,
@@ -68,6 +72,10 @@ export class Mount {
     this.painter.showCursor();
     this.releaseKeyboard?.();
   }
+
+  private readonly draw = (frame: string): void => {
+    if (this.mounted) this.painter.paint(frame.split('\n').flatMap((line) => this.readyLines.get(line) ?? line));
+  };
 
   private readonly resized = (): void => {
     refreshSize(this.options.output);

@@ -14,21 +14,22 @@ const ERASE_DOWN = `\r${ERASE_LINE}\x1b[C\x1b[J\r`;
  * of lines, which would be wrong once a terminal had rewrapped them to a new width.
  */
 export class Painter {
-  private frame = '';
+  private frame: string[] = [];
   private painted?: string;
 
   constructor(private readonly output: WriteStream) {}
 
   paint(frame = this.frame): void {
     this.frame = frame;
-    const lines = fitHeight(frame.split('\n'), Math.max(1, (this.output.rows || 24) - 1));
+    const lines = fitHeight(frame, Math.max(1, (this.output.rows || 24) - 1));
     const shape = `${lines.length}x${this.output.columns}\n`;
+    const text = lines.map((line) => ERASE_LINE + line).join('\r\n');
     // A terminal that has stopped reading gets no backlog of frames.
-    if (shape + frame === this.painted || this.output.writableNeedDrain) return;
+    if (shape + text === this.painted || this.output.writableNeedDrain) return;
     const start = this.painted?.startsWith(shape) ? '\r' : HIDE_CURSOR + ERASE_DOWN;
     const back = lines.length > 1 ? `\r\x1b[${lines.length - 1}A` : '\r';
-    this.output.write(BEGIN_FRAME + start + lines.map((line) => ERASE_LINE + line).join('\r\n') + back + END_FRAME);
-    this.painted = shape + frame;
+    this.output.write(BEGIN_FRAME + start + text + back + END_FRAME);
+    this.painted = shape + text;
   }
 
   erase(): void {

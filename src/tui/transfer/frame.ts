@@ -81,7 +81,8 @@ function totals({ status, msLeft }: Sample, width: number): string {
   const of = theme.faint(counting ? 'of at least' : 'of');
   const bytes = formatBytes(bytesDone) + (sizeUnknown(status) ? '' : ` ${of} ${formatBytes(bytesTotal)}`);
   const files =
-    filesTotal > 1 && `${filesDone.toLocaleString('en')} ${theme.faint('of')} ${formatCount(filesTotal, 'file')}`;
+    filesTotal > 1 &&
+    `${formatCount(filesDone, '', '').trim()} ${theme.faint('of')} ${formatCount(filesTotal, 'file')}`;
   const failed = filesFailed > 0 && theme.bad(formatCount(filesFailed, 'failed', 'failed'));
   const left = msLeft === undefined ? '' : `${formatTimeLeft(msLeft)} ${theme.faint('left')}`;
   const room = width - widthOf(left) - 1;
