@@ -1,13 +1,45 @@
-// Installs what a checkout lacks: npm packages always, Debian's for tests with --system, the peers with --bench.
+// Installs what a checkout lacks: npm packages always, what the tests need with --system, the peers with --bench.
 import { spawnSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
-function run(command, ...args) {
-  const env = { ...process.env, DEBIAN_FRONTEND: 'noninteractive' };
-  return spawnSync(command, args, { stdio: ['ignore', 2, 2], env }).status === 0;
+// The tests start private servers. These keep systemd and System V init from starting the packages' own.
+const NO_DAEMONS = 'SYSTEMD_OFFLINE=1 RUNLEVEL=1';
+
+function run(command, args, env = {}) {
+  return spawnSync(command, args, { stdio: ['ignore', 2, 2], env: { ...process.env, ...env } }).status === 0;
+}
+
+/** `npm install -g` of a git URL runs this script with its own settings in the environment. */
+function npm(args, env) {
+  const here = ['--global=false', '--location=project', '--no-dry-run', `--prefix=${process.cwd()}`];
+  if (!run('npm', [...args, ...here], env)) process.exit(1);
+}
+
+function readJson(file) {
+  return existsSync(file) ? JSON.parse(readFileSync(file, 'utf8')) : undefined;
+}
+
+function installNpmPackages(withOptional) {
+  const { packages } = readJson('package-lock.json');
+  const { dependencies, devDependencies, optionalDependencies } = packages[''];
+  const folders = Object.keys({ ...dependencies, ...devDependencies, ...(withOptional && optionalDependencies) }).map(
+    (name) => `node_modules/${name}`,
+  );
+  if (folders.every((folder) => readJson(`${folder}/package.json`)?.version === packages[folder].version)) return;
+  // Install scripts only compile optional add-ons, which takes long and needs a compiler.
+  npm(['ci', '--include=dev', '--include=optional', '--ignore-scripts']);
+}
+
+function compilePkcs11() {
+  if (existsSync('node_modules/pkcs11js/build/Release/pkcs11.node')) return;
+  // node-gyp would download the headers that most installations of Node already have.
+  const prefix = dirname(dirname(process.execPath));
+  const headers = existsSync(join(prefix, 'include/node/node_api.h')) ? { npm_config_nodedir: prefix } : {};
+  npm(['rebuild', 'pkcs11js'], headers);
 }
 
 function listed(file) {
@@ -23,19 +55,16 @@ function installDebianPackages(wanted) {
   const present = new Set(query.stdout.split('\n'));
   const missing = wanted.filter((name) => !present.has(`${name} installed`));
   if (missing.length === 0) return;
-  const install = ['install', '-y', '-qq', '--no-install-recommends', ...missing];
-  if (process.getuid() === 0 && run('apt-get', 'update', '-qq') && run('apt-get', ...install)) return;
-  console.error(`Some system packages are missing. Install them with:\n\n  sudo apt-get ${install.join(' ')}\n`);
+  const command = `apt-get update -qq && ${NO_DAEMONS} apt-get install -y -qq --no-install-recommends ${missing.join(' ')}`;
+  if (process.getuid() === 0 && run('sh', ['-c', command], { DEBIAN_FRONTEND: 'noninteractive' })) return;
+  console.error(`The tests need system packages that are missing. Install them with:\n\n  sudo sh -c '${command}'\n`);
   process.exit(1);
 }
 
-const { dependencies, devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
-const complete = Object.keys({ ...dependencies, ...devDependencies }).every((name) =>
-  existsSync(`node_modules/${name}`),
-);
-if (!complete && !run('npm', 'ci', '--include=dev')) process.exit(1);
-
-if (process.argv.includes('--system')) {
+const forTests = process.argv.includes('--system');
+if (forTests) {
   const peers = process.argv.includes('--bench') ? listed('bench/debian-packages.txt') : [];
   installDebianPackages([...listed('test/debian-packages.txt'), ...peers]);
 }
+installNpmPackages(forTests);
+if (forTests) compilePkcs11();
