@@ -31,7 +31,10 @@ rmSync(`${root}dist`, { recursive: true, force: true });
 const { metafile } = await build({
   metafile: true,
   absWorkingDir: root,
-  entryPoints: ['src/main.ts'],
+  entryPoints: {
+    main: 'src/main.ts',
+    'demo-server': 'src/core/demo/server-process.ts',
+  },
   outdir: 'dist',
   bundle: true,
   splitting: true,

@@ -23,6 +23,7 @@ export class Mount {
   private readonly stopInk: () => void;
   private readonly readyLines = new Map<string, readonly string[]>();
   private mounted = true;
+  private repaint?: NodeJS.Immediate;
 
   constructor(
     view: ReactElement,
@@ -55,7 +56,11 @@ export class Mount {
   around(write: () => void): void {
     this.painter.erase();
     write();
-    if (this.mounted) this.painter.paint();
+    // A burst of lines costs one frame.
+    this.repaint ??= setImmediate(() => {
+      this.repaint = undefined;
+      if (this.mounted) this.painter.paint();
+    });
   }
 
   /** Gives back the cursor and the keyboard. */

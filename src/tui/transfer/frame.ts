@@ -136,7 +136,7 @@ function linkLines(link: LinkStatus, width: number): string[] {
   const { faint } = theme;
   const asked = pinned.connections && pinned.connections !== connections ? `/${pinned.connections}` : '';
   const count = `${value(connections + asked, pinned.connections)} ${faint(connections === 1 && !asked ? 'connection' : 'connections')}`;
-  const rtt = formatDuration(link.rttMs);
+  const rtt = Number.isFinite(link.rttMs) ? formatDuration(link.rttMs) : '?';
   const requests = `${link.requestsInFlight}${faint('/')}${value(`${link.requestLimit}`, pinned.requests)}`;
   const size = value(formatBytes(link.requestSize).replace('.0', ''), pinned.requestSize);
   const cost = `${faint('×')} ${size} ${faint('=')} ${formatBytes(link.bytesInFlight)}`;
@@ -144,7 +144,7 @@ function linkLines(link: LinkStatus, width: number): string[] {
   const paths = [dotted(`${rtt} ${faint('round trip')}`, count), dotted(`${rtt} ${faint('RTT')}`, count)];
   if (width < WIDE_COLUMNS) return [firstThatFits(width, ...paths), firstThatFits(width, ...flights)];
   const path = paths[width < 90 ? 1 : 0];
-  return [firstThatFits(width, ...flights.map((flight) => dotted(path, flight)))];
+  return [firstThatFits(width, ...flights.map((flight) => dotted(path, flight)), dotted(count, flights[1]))];
 }
 
 function fileLines(
