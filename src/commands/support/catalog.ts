@@ -12,6 +12,7 @@ export const catalog: CatalogEntry[] = [
   // Shells
   // Ports
   // Disks
+  { name: 'nbd serve', load: () => import('../nbd/serve.js') },
   // Jobs
   // The rest
 ];

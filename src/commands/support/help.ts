@@ -1,4 +1,4 @@
-import { catalog } from './catalog.js';
+import type { CatalogEntry } from './catalog.js';
 import type { Manual } from './command.js';
 import type { FlagSpec } from './flags.js';
 
@@ -24,7 +24,7 @@ export function commandHelp(title: string, manual: Manual, flags: FlagSpec[]): s
 }
 
 /** The commands whose names begin with `prefix`. */
-export async function overview(prefix: string): Promise<string> {
+export async function overview(catalog: CatalogEntry[], prefix: string): Promise<string> {
   const entries = catalog.filter(({ name }) => name.startsWith(prefix));
   const rows = await Promise.all(
     entries.map(

@@ -35,7 +35,7 @@ async function listCommands(argv: string[], { stdout, stderr }: Surroundings): P
   const prefix = catalog.some(({ name }) => name.startsWith(`${argv[0]} `)) ? `${argv[0]} ` : '';
   const word = argv[prefix ? 1 : 0];
   if (word === undefined || ['--help', '-h', 'help'].includes(word)) {
-    (word === undefined ? stderr : stdout).write(await overview(prefix));
+    (word === undefined ? stderr : stdout).write(await overview(catalog, prefix));
     return word === undefined ? 1 : 0;
   }
   const siblings = catalog.filter(({ name }) => name.startsWith(prefix));

@@ -3,6 +3,7 @@ import { sleep } from '../base/async.js';
 import { KiB, nativePath } from '../base/bytes.js';
 import { describeCause, errorCode, UsageError } from '../base/errors.js';
 import { decodeTextFile, quoted } from '../base/text.js';
+import { isInherited } from './descriptors.js';
 import type { ServerContext } from './plugin.js';
 
 const LONGEST_SECRET = 64 * KiB;
@@ -18,6 +19,7 @@ export async function readSecret(text: string, key: string, server: ServerContex
     });
   }
   try {
+    if (path === undefined && !isInherited(-Number(text))) throw new Error('it was not passed to tsh');
     const fd = path === undefined ? -Number(text) : openSync(nativePath(path), 'r');
     const line = await firstLine(fd, server.signal);
     closeSync(fd);

@@ -3,6 +3,7 @@ import type { Plugin, PluginLoader } from '../plugin.js';
 /** Every plugin, in the order that help lists them. Each is loaded only when it is used. */
 export const plugins: Record<string, () => Promise<{ default: Plugin | PluginLoader }>> = {
   // Local
+  file: () => import('./file/index.js'),
   memory: () => import('./memory.js'),
   null: () => import('./null.js'),
   // Remote

@@ -27,6 +27,7 @@ export async function startStack(words, options = {}) {
   onCleanUp(stop);
   return {
     stack,
+    log,
     logged,
     stop,
     listExports: (changes = {}) => stack.listExports(client(changes)),

@@ -1,0 +1,185 @@
+import { once } from 'node:events';
+import { abortable, ignore } from '../../core/base/async.js';
+import { describeCause } from '../../core/base/errors.js';
+import { version } from '../../core/base/version.js';
+import { findFilter, findPlugin } from '../../core/nbd/catalog.js';
+import type { Plugin } from '../../core/nbd/plugin.js';
+import { plugins } from '../../core/nbd/plugins/index.js';
+import { type Address, type Listener, listen } from '../../core/nbd/server/listen.js';
+import { NbdServer, type ServerSetting } from '../../core/nbd/server/server.js';
+import { buildStack, loadUnits, type Stack } from '../../core/nbd/stack.js';
+import { formatUri } from '../../core/nbd/uri.js';
+import type { Endpoint } from '../../core/ssh/connection.js';
+import { Reporter } from '../../tui/nbd/reporter.js';
+import { type Detach, inBackground, writePidFile } from '../support/background.js';
+import { runCaptive } from '../support/captive.js';
+import type { Manual } from '../support/command.js';
+import { dumpConfig, dumpPlugin, unitHelp } from '../support/nbd/describe.js';
+import { NbdkitFlags } from '../support/nbd/flags.js';
+import {
+  become,
+  descriptorsIn,
+  findIdentity,
+  type Identity,
+  joinStreams,
+  watchParent,
+} from '../support/nbd/process.js';
+
+/** A plugin that will not stop must not keep the process. */
+const STOP_LIMIT_MS = 30_000;
+
+export default class NbdServe extends NbdkitFlags {
+  static manual: Manual = {
+    summary: 'Serve a disk over NBD, from a file, an SSH host, a URL or a script',
+    synopsis: ['[FLAGS] PLUGIN [[KEY=]VALUE...]', '[FLAGS] FILE|HOST:PATH|URL [KEY=VALUE...]'],
+    details:
+      "It takes nbdkit's command line, but listens only on loopback unless -i says otherwise, and stays in the " +
+      'foreground unless -P is given. The second form listens on a private Unix socket and prints its URI. ' +
+      'With a plugin or a filter, --help shows its parameters.',
+    examples: [
+      ['Serve a file, and watch how it is used', 'tsh nbd serve disk.img'],
+      ['Convert a remote disk', `tsh nbd serve -r db1:vm.img --run 'qemu-img convert -O qcow2 "$uri" vm.qcow2'`],
+      ['A sparse terabyte in memory, on port 10809', 'tsh nbd serve memory 1T'],
+      ['One partition of a compressed image', 'tsh nbd serve --filter=partition --filter=xz disk.img.xz partition=1'],
+    ],
+  };
+
+  async execute(): Promise<number> {
+    const { stdout, interrupts } = this.context;
+    if (this.versionWanted || this.dumpConfig || this.dumpPlugin) {
+      stdout.write(await this.facts());
+      return 0;
+    }
+    if (this.exitWithParent) watchParent(() => interrupts.raise('SIGTERM'));
+    process.on('SIGQUIT', () => interrupts.raise('SIGQUIT'));
+    const address = this.address();
+    const staying = this.foreground || this.exitWithParent || this.run !== undefined || address?.type === 'inherited';
+    if (this.pidFile === undefined || !address || staying) return this.start(address);
+    const typed = [...this.operands, ...this.given.map(({ value = '' }) => value)];
+    return inBackground(this.context, (detach) => this.start(address, detach), descriptorsIn(typed));
+  }
+
+  override async helpText(standard: string): Promise<string> {
+    const filters = await Promise.all(this.filters.map(findFilter));
+    const sections = filters.map((filter) => unitHelp('Filter', filter));
+    if (this.operands.length > 0) sections.push(unitHelp('Plugin', await this.namedPlugin()));
+    return `${standard}\n${sections.join('\n\n') || this.unitNames}\n`;
+  }
+
+  private async facts(): Promise<string> {
+    if (this.dumpConfig) return dumpConfig();
+    if (this.dumpPlugin) return dumpPlugin(await this.namedPlugin());
+    const plugin = this.operands.length > 0 ? `${(await this.namedPlugin()).name} ${version}\n` : '';
+    return `tsh ${version}\n${plugin}`;
+  }
+
+  /** A plugin that runs scripts describes itself until it is given one. */
+  private async namedPlugin(): Promise<Omit<Plugin, 'open'>> {
+    const [name, ...parameters] = this.words;
+    if (parameters.length === 0 && Object.hasOwn(plugins, name)) return findPlugin(name);
+    return (await loadUnits(this.words, { env: this.context.env, signal: this.signal })).plugin;
+  }
+
+  private async start(address: Address | undefined, detach?: Detach): Promise<number> {
+    const { terminal, stdout, env } = this.context;
+    const reporter = new Reporter({
+      title: this.title,
+      terminal,
+      verbose: this.verbose,
+      events: this.json ? stdout : undefined,
+    });
+    const { log } = reporter;
+    if (this.logTo) await reporter.logTo(this.logTo);
+    const setting = { ...(await this.serverSetting(log)), onEvent: reporter.client.bind(reporter) };
+    const identity = (this.user ?? this.group) === undefined ? {} : findIdentity(this.user, this.group);
+    const finished = new AbortController();
+    const signal = AbortSignal.any([this.signal, finished.signal]);
+    const login = { env, onEvent: reporter.login.bind(reporter) };
+    const options = { log, env, login, signal, readonly: this.readonly, stdinTaken: this.single };
+    const building = buildStack(this.words, { ...options, filters: this.filters, debugFlags: this.debugFlags().units });
+    const stack = await abortable(building, signal);
+    const server = new NbdServer(stack, setting);
+    let listener: Listener | undefined;
+    try {
+      const error = (cause: Error): void => log.error(`accept a client: ${describeCause(cause)}`);
+      listener = address && (await listen(address, { accept: (socket) => server.serve(socket), error }));
+      if (identity.uid !== undefined) listener?.handOver?.(identity.uid);
+      return await this.serve({
+        address,
+        stack,
+        server,
+        setting,
+        reporter,
+        endpoint: listener?.endpoint,
+        detach,
+        identity,
+      });
+    } finally {
+      listener?.close();
+      await server.stop();
+      finished.abort();
+      await abortable(stack.stop(), AbortSignal.timeout(STOP_LIMIT_MS));
+      if (listener) reporter.stopped(server.activity);
+    }
+  }
+
+  private async serve(running: Running): Promise<number> {
+    const { address, server, setting, reporter, endpoint, detach, identity } = running;
+    const { terminal, stdout } = this.context;
+    const uri = endpoint && formatUri(endpoint, this.exportName ?? '', setting.tls?.required ?? false);
+    const watched = terminal.live && address && !detach && !this.json && this.run === undefined;
+    // Loaded first, as the user that we become may be unable to read it.
+    const view = watched ? await import('../../tui/nbd/view.js') : undefined;
+    const shown = await view?.showServer(terminal, {
+      uri,
+      layers: running.stack.names,
+      activity: server.activity,
+      readonly: this.readonly,
+    });
+    try {
+      if (this.pidFile !== undefined) writePidFile(this.pidFile);
+      // As in nbdkit, the command keeps the original user.
+      const captive =
+        this.run === undefined ? undefined : runCaptive(this.run, this.runVariables(running, uri), this.context);
+      become(identity);
+      reporter.listening(uri, endpoint);
+      if (captive) return await captive;
+      const picked = address?.type === 'private' || (address?.type === 'tcp' && address.port === 0);
+      if (picked && !this.json && !(shown && stdout.isTTY)) stdout.write(`${uri}\n`);
+      if (detach && !this.logTo) await reporter.logTo('syslog');
+      await detach?.({ keepOutput: this.verbose || this.json || this.logTo === 'stderr' });
+      const serving = address ? once(this.signal, 'abort') : this.serveStandardStreams(server);
+      await abortable<unknown>(serving, this.signal).catch(ignore);
+      return 0;
+    } finally {
+      shown?.close();
+    }
+  }
+
+  private serveStandardStreams(server: NbdServer): Promise<void> {
+    const stdin = this.context.openStdin();
+    return server.serve(joinStreams(stdin, this.context.stdout), stdin);
+  }
+
+  private runVariables({ endpoint, setting: { tls } }: Running, uri = ''): Record<string, string> {
+    return {
+      uri,
+      nbd: uri,
+      port: endpoint && 'port' in endpoint ? String(endpoint.port) : '',
+      unixsocket: endpoint && 'path' in endpoint ? endpoint.path : '',
+      exportname: this.exportName ?? '',
+      ...(tls && { tls: tls.required ? '2' : '1' }),
+    };
+  }
+}
+
+interface Running {
+  address?: Address;
+  endpoint?: Endpoint;
+  stack: Stack;
+  server: NbdServer;
+  setting: ServerSetting;
+  reporter: Reporter;
+  identity: Identity;
+  detach?: Detach;
+}

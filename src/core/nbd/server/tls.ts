@@ -1,0 +1,99 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import type { Duplex } from 'node:stream';
+import type { TLSSocket, TlsOptions } from 'node:tls';
+import { nativePath } from '../../base/bytes.js';
+import { ConnectionLostError, describeCause, TshError } from '../../base/errors.js';
+import { decodeTextFile, quoted } from '../../base/text.js';
+import type { Log } from '../plugin.js';
+import { readPskFile } from '../psk.js';
+
+export const ROOT_CERTIFICATES = '/etc/pki/nbdkit';
+
+export interface TlsChoices {
+  /** By default on, if there are keys or certificates. */
+  mode?: 'off' | 'on' | 'require';
+  /** The folders to look in, in turn. */
+  folders: string[];
+  /** Whether the user named the folder, and so expects it to be used. */
+  folderGiven?: boolean;
+  pskFile?: string;
+  verifyPeer?: boolean;
+}
+
+export interface ServerTls {
+  required: boolean;
+  upgrade(socket: Duplex, enableTrace?: boolean): Promise<TLSSocket>;
+}
+
+/** nbdkit's own places, so that certificates which were set up for it work. */
+export function defaultCertificateFolders(env: NodeJS.ProcessEnv, uid = process.geteuid?.()): string[] {
+  const home = env.HOME || homedir();
+  return uid === 0 ? [ROOT_CERTIFICATES] : [join(home, '.pki/nbdkit'), join(home, '.config/pki/nbdkit')];
+}
+
+/** Undefined when TLS is off. Missing certificates are an error only if it is required; damaged ones always are. */
+export async function loadTls(choices: TlsChoices, log: Log): Promise<ServerTls | undefined> {
+  const { mode, folders, folderGiven, pskFile, verifyPeer } = choices;
+  if (mode === 'off') return undefined;
+  const required = mode === 'require';
+  if (pskFile !== undefined) {
+    const keys = await readPskFile(pskFile);
+    const pskCallback = (_: TLSSocket, user: string): Buffer | null => keys.get(user) ?? null;
+    return serverTls({ pskCallback, ciphers: 'PSK+HIGH:!aNULL' }, required);
+  }
+  const folder = folders.find((candidate) => existsSync(nativePath(join(candidate, 'ca-cert.pem'))));
+  if (folder !== undefined) {
+    try {
+      return await serverTls({ ...readCertificates(folder), requestCert: verifyPeer }, required);
+    } catch (cause) {
+      throw new TshError(`load TLS certificates ${quoted(folder)}: ${describeTlsError(cause)}`, { cause });
+    }
+  }
+  const missing = `there is no ca-cert.pem in ${folders.map(quoted).join(' or ')}`;
+  if (required) throw new TshError(`--tls=require: ${missing}`, { hint: 'Give --tls-certificates or --tls-psk.' });
+  if (mode || folderGiven || verifyPeer) log.warn(`TLS is off: ${missing}`);
+  return undefined;
+}
+
+function readCertificates(folder: string): TlsOptions {
+  const read = (name: string): string => {
+    try {
+      const text = decodeTextFile(readFileSync(nativePath(join(folder, name))));
+      if (text.includes('-----BEGIN ')) return text;
+      throw new Error('it is not in PEM form');
+    } catch (cause) {
+      throw new Error(`${name}: ${describeCause(cause)}`);
+    }
+  };
+  // OpenSSL would read only the first list of a file.
+  const lists =
+    existsSync(nativePath(join(folder, 'ca-crl.pem'))) && read('ca-crl.pem').split(/(?<=END X509 CRL-----)/);
+  const crl = lists ? lists.filter((list) => list.includes('-----BEGIN ')) : undefined;
+  return { ca: read('ca-cert.pem'), cert: read('server-cert.pem'), key: read('server-key.pem'), crl };
+}
+
+async function serverTls(options: TlsOptions, required: boolean): Promise<ServerTls> {
+  const { createSecureContext, createServer } = await import('node:tls');
+  createSecureContext(options);
+  const upgrade = (socket: Duplex, enableTrace = false): Promise<TLSSocket> =>
+    new Promise((resolve, reject) => {
+      // Only a tls.Server checks a client's certificate; a bare TLSSocket does not.
+      createServer({ ...options, enableTrace, rejectUnauthorized: true, allowHalfOpen: true }, resolve)
+        .on('tlsClientError', (error, secure) => {
+          const cause = secure.authorizationError
+            ? `its certificate was refused (${secure.authorizationError})`
+            : describeTlsError(error);
+          reject(new TshError(`TLS handshake: ${cause}`));
+        })
+        .emit('connection', socket);
+      if (socket.destroyed) reject(new ConnectionLostError('the other end closed the connection'));
+    });
+  return { required, upgrade };
+}
+
+/** OpenSSL's message also holds addresses and the names of its source files. */
+function describeTlsError(error: unknown): string {
+  return (error as { reason?: string }).reason ?? describeCause(error);
+}
