@@ -1,0 +1,13 @@
+/** Runs a program with no input or output. Undefined if it could not start, or was killed. */
+export async function exitStatusOf(
+  program: string,
+  args: string[],
+  env: NodeJS.ProcessEnv,
+): Promise<number | undefined> {
+  const { spawn } = await import('node:child_process');
+  return new Promise((resolve) => {
+    spawn(program, args, { env, stdio: 'ignore' })
+      .on('error', () => resolve(undefined))
+      .on('exit', (status) => resolve(status ?? undefined));
+  });
+}
