@@ -48,6 +48,8 @@ export abstract class LoginCommand extends TshCommand {
 
   private showLoginEvent({ type, host, text }: LoginEvent): void {
     if (type === 'debug' ? !this.debugging : this.silent) return;
-    this.context.terminal.print(type === 'banner' ? text.trimEnd() : `${this.title}: ${host}: ${text}`);
+    this.context.terminal.print(
+      type === 'banner' || type === 'instruction' ? text.trimEnd() : `${this.title}: ${host}: ${text}`,
+    );
   }
 }

@@ -32,7 +32,7 @@ export function decodeTextFile(bytes: Buffer): string {
   return text.replace(/^\ufeff/gm, '').replace(/\r+\n|\r/g, '\n');
 }
 
-function utf16Encoding([first, second]: Buffer): 'utf-16le' | 'utf-16be' | undefined {
+export function utf16Encoding([first, second]: Buffer): 'utf-16le' | 'utf-16be' | undefined {
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
   return undefined;

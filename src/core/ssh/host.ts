@@ -1,3 +1,4 @@
+import type { HostConfig } from './config/config.js';
 import type { Connection } from './connection.js';
 import type { Prompter } from './prompter.js';
 
@@ -10,7 +11,8 @@ export interface Destination {
 
 /** What a login has to say besides its questions. The text is free of control characters. */
 export interface LoginEvent {
-  type: 'debug' | 'banner' | 'notice' | 'warning';
+  /** A banner and an instruction are someone else's words, to be shown as they are. */
+  type: 'debug' | 'banner' | 'instruction' | 'notice' | 'warning';
   host: string;
   text: string;
 }
@@ -47,8 +49,27 @@ export interface Host {
   readonly name: string;
   /** `user@hostname:port` after the config: equal for two names of one account. */
   readonly id: string;
+  readonly config: HostConfig;
   /** Whether the last login could be repeated with no person: no one-time code, no key that wants a touch. */
   readonly repeatable: boolean;
   /** Rejects with a LoginError when trying again cannot help, else with a ConnectError. */
   connect(options?: ConnectOptions): Promise<Connection>;
+}
+
+/** What the system's ssh needs in order to reach a host. */
+export interface OpenSshTarget {
+  name: string;
+  config: HostConfig;
+  program: string;
+  /** The user's -F, -i and -o, and the destination's user and port. The host's name is not among them. */
+  args: string[];
+  env: NodeJS.ProcessEnv;
+  prompter: Prompter;
+  report(type: LoginEvent['type'], text: string): void;
+}
+
+export interface ResolvedHost extends Host {
+  /** What the next connection will try. A login can still find that it needs the system's ssh. */
+  readonly transport: Connection['transport'];
+  readonly openSsh: OpenSshTarget;
 }

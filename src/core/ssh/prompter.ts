@@ -6,7 +6,7 @@ export interface Question {
 
 /** One round of questions. All text is already free of control characters, and may hold line breaks. */
 export interface Prompt {
-  kind: 'passphrase' | 'pin' | 'password' | 'keyboard-interactive' | 'unknown-host';
+  kind: 'passphrase' | 'pin' | 'password' | 'keyboard-interactive' | 'unknown-host' | 'confirmation';
   host: string;
   /** Shown before the questions: the server's name and instruction (RFC 4256), or a new host's fingerprint. */
   name?: string;

@@ -8,12 +8,14 @@ import type { Field, FieldReader } from '../channels/messages.js';
 import type { AcceptHandler, Channel, Connection, Endpoint, RemoteListener } from '../connection.js';
 import { endpointText } from '../endpoint.js';
 import { refusal } from '../failures.js';
+import type { SessionProof } from '../keys/agent.js';
 import { type RekeyLimit, Ssh2Packets, timerMs } from './ssh2-internals.js';
 
 export interface ConnectionSettings extends SessionSettings {
   serverAliveInterval: number;
   serverAliveCountMax: number;
   rekeyLimit: RekeyLimit;
+  sessionBinding?: SessionProof;
 }
 
 interface Listening {

@@ -34,6 +34,10 @@ export function encodeFields(fields: Field[]): Buffer {
   return Buffer.concat(pieces);
 }
 
+export function encodeMessage(type: number, fields: Field[]): Buffer {
+  return Buffer.concat([Buffer.of(type), encodeFields(fields)]);
+}
+
 function uint32(value: number): Buffer {
   const bytes = Buffer.allocUnsafe(4);
   bytes.writeUInt32BE(value);

@@ -63,7 +63,10 @@ export const SIGNATURES: AlgorithmFamily = family(
 
 /** A list replaces the defaults; after `+` it follows them, after `^` it leads them, after `-` it is taken out. */
 export function assembleAlgorithms(list: string, { defaults, known }: AlgorithmFamily): string[] {
-  const patterns = list.replace(/^[-+^]/, '').split(',').filter(Boolean);
+  const patterns = list
+    .replace(/^[-+^]/, '')
+    .split(',')
+    .filter(Boolean);
   if (list.startsWith('-')) return defaults.filter((name) => !matchesList(name, patterns));
   const named = patterns.flatMap((pattern) => {
     const names = known.filter((name) => matchesPattern(name, pattern));

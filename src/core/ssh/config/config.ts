@@ -12,6 +12,8 @@ export interface HostConfig extends Readonly<Settings> {
   readonly tokens: Tokens;
   /** The options that a flag or a file set, as against defaults. */
   readonly given: ReadonlySet<keyof Settings>;
+  /** Those of the command's own defaults that the config left to apply. */
+  readonly fallbacksUsed: readonly string[];
   /** Keywords and criteria that only the system's ssh understands. */
   readonly foreign: readonly string[];
 }

@@ -43,14 +43,19 @@ export async function loadConfig(destination: Destination, options: LoginOptions
     reader.finalPass = true;
     await reader.readFiles(options.configFile);
   }
-  for (const option of options.fallbackOptions ?? []) await reader.readOption(option);
+  const fallbacksUsed: string[] = [];
+  for (const option of options.fallbackOptions ?? []) {
+    const before = Object.keys(values).length;
+    await reader.readOption(option);
+    if (Object.keys(values).length > before) fallbacksUsed.push(option);
+  }
 
   const settings = withDefaults(values);
   settings.user ||= localUser(env);
   const tokens = tokensFor({ ...settings, name }, env);
   expandSettings(settings, tokens, env);
   const given = new Set(Object.keys(values) as (keyof Settings)[]);
-  return { ...settings, name, tokens, given, foreign: [...reader.foreign] };
+  return { ...settings, name, tokens, given, fallbacksUsed, foreign: [...reader.foreign] };
 }
 
 function withDefaults(values: Partial<Settings>): Settings {

@@ -1,0 +1,88 @@
+import { once } from 'node:events';
+import { connect, isIP } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { abortable, sleep } from '../../base/async.js';
+import { ConnectError, describeCause, TshError } from '../../base/errors.js';
+import { quoted } from '../../base/text.js';
+import type { HostConfig } from '../config/config.js';
+import { endpointText } from '../endpoint.js';
+import type { Host } from '../host.js';
+import type { Attempt } from './attempt.js';
+
+/** Node gives an address up after 250 ms when there is another, which is less than a long link's round trip. */
+const PATIENCE_PER_ADDRESS_MS = 2000;
+const PAUSE_BETWEEN_ATTEMPTS_MS = 1000;
+
+/** A stream to the server. Destroying it ends whatever carries it. */
+export interface Route {
+  socket: Duplex;
+  /** The server's, on a direct connection. */
+  address?: string;
+  /** Why the stream ended, if a proxy knows better than "closed". */
+  explainEnd?(): Promise<string | undefined>;
+}
+
+export function unreachable(config: HostConfig, cause: string, hint?: string): ConnectError {
+  const where = endpointText({ host: config.hostName, port: config.port });
+  return new ConnectError(`connect to ${quoted(config.name)} (${where}): ${cause}`, { hint });
+}
+
+/** `startClock` is called when ConnectTimeout should begin to count, which is after the login to a jump host. */
+export async function openRoute(attempt: Attempt, jump: Host | undefined, startClock: () => void): Promise<Route> {
+  if (jump) return throughJumpHost(attempt, jump, startClock);
+  startClock();
+  const { proxyCommand, connectionAttempts } = attempt.config;
+  if (proxyCommand) return (await import('./proxy-command.js')).startProxyCommand(attempt, proxyCommand);
+  for (let tries = 1; ; tries++) {
+    try {
+      return await direct(attempt);
+    } catch (error) {
+      attempt.signal.throwIfAborted();
+      const unknown = (error as NodeJS.ErrnoException).syscall === 'getaddrinfo';
+      const cause = unknown ? 'the name could not be resolved' : describeCause(error);
+      if (tries >= connectionAttempts) throw unreachable(attempt.config, cause);
+      await sleep(PAUSE_BETWEEN_ATTEMPTS_MS, attempt.signal);
+      startClock();
+    }
+  }
+}
+
+async function direct({ config, extra, trail, signal, report }: Attempt): Promise<Route> {
+  const host = (extra && trail.address) || config.hostName;
+  const family = { any: 0, inet: 4, inet6: 6 }[config.addressFamily];
+  if (family !== 0 && ![0, family].includes(isIP(host))) throw new Error(`it is not an IPv${family} address`);
+  report('debug', `connecting to ${endpointText({ host, port: config.port })}`);
+  const socket = connect({
+    host,
+    port: config.port,
+    family,
+    localAddress: config.bindAddress,
+    noDelay: true,
+    keepAlive: config.tcpKeepAlive,
+    autoSelectFamilyAttemptTimeout: PATIENCE_PER_ADDRESS_MS,
+  });
+  try {
+    await abortable(once(socket, 'connect'), signal);
+  } catch (error) {
+    socket.destroy();
+    throw error;
+  }
+  return { socket, address: socket.remoteAddress };
+}
+
+async function throughJumpHost({ config, extra, signal }: Attempt, jump: Host, startClock: () => void): Promise<Route> {
+  const hop = await jump.connect({ signal, extra });
+  try {
+    startClock();
+    const socket = await abortable(hop.dial({ host: config.hostName, port: config.port }), signal);
+    socket.once('close', () => hop.close());
+    return { socket };
+  } catch (error) {
+    hop.close();
+    signal.throwIfAborted();
+    throw new ConnectError(describeCause(error), {
+      cause: error,
+      hint: error instanceof TshError ? error.hint : undefined,
+    });
+  }
+}
