@@ -1,5 +1,6 @@
 import { errorCode } from '../base/errors.js';
 import type { Attributes, DirectoryEntry, DiskSpace } from '../sftp/attributes.js';
+import { FileError } from '../sftp/errors.js';
 
 export interface OpenOptions {
   access: 'read' | 'write' | 'read-write';
@@ -89,4 +90,10 @@ export function ifMissing(error: unknown): undefined {
 /** Size and time are all that SFTP offers to tell one version of a file from the next. */
 export function sameVersion(a: Attributes, b: Attributes): boolean {
   return a.size === b.size && a.mtime === b.mtime;
+}
+
+/** For `.catch()`: a refusal gives undefined, and a lost connection is still an error. */
+export function ifRefused(error: unknown): undefined {
+  if (error instanceof FileError) return undefined;
+  throw error;
 }

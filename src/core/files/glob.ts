@@ -1,7 +1,6 @@
-import { ignore } from '../base/async.js';
 import { type Attributes, kindOf } from '../sftp/attributes.js';
 import { FileError } from '../sftp/errors.js';
-import type { FileSystem } from './file-system.js';
+import { type FileSystem, ifRefused } from './file-system.js';
 import { joinPath } from './paths.js';
 import { expandBraces, hasWildcard, nameMatcher, unescapeGlob } from './wildcards.js';
 
@@ -36,7 +35,7 @@ async function expand(files: FileSystem, pattern: string): Promise<GlobMatch[]> 
   const onlyFolders = pattern.endsWith('/');
   const checked = matches.map(async (match): Promise<GlobMatch[]> => {
     if (match.attributes && !onlyFolders) return [match];
-    const attributes = await (onlyFolders ? files.stat(match.path) : files.lstat(match.path)).catch(ifFileError);
+    const attributes = await (onlyFolders ? files.stat(match.path) : files.lstat(match.path)).catch(ifRefused);
     if (!attributes || (onlyFolders && kindOf(attributes) !== 'folder')) return [];
     return [{ path: onlyFolders ? `${match.path}/` : match.path, attributes }];
   });
@@ -67,9 +66,4 @@ async function matchesIn(files: FileSystem, parent: GlobMatch, segment: string):
 /** Keeps a leading "./", as the shell does. */
 function join(folder: string, name: string): string {
   return folder === '.' ? `./${name}` : joinPath(folder, name);
-}
-
-function ifFileError(error: unknown): undefined {
-  if (error instanceof FileError) return ignore();
-  throw error;
 }

@@ -1,6 +1,6 @@
 import fs, { type Stats } from 'node:fs';
 import { promisify } from 'node:util';
-import { KiB, totalLength } from '../base/bytes.js';
+import { KiB } from '../base/bytes.js';
 import { describeCause, errorCode } from '../base/errors.js';
 import { slicePieces } from '../base/pieces.js';
 import type { Attributes } from '../sftp/attributes.js';
@@ -29,8 +29,7 @@ const spareBlocks: ArrayBufferLike[] = [];
 
 export class LocalFile implements OpenFile {
   private seekable = true;
-  /** The last write to a file that cannot seek: the next one waits for it. */
-  private lastWrite?: Promise<void>;
+  private closing?: Promise<void>;
 
   constructor(
     private readonly descriptor: number,
@@ -57,21 +56,13 @@ export class LocalFile implements OpenFile {
       spareBlocks.push(piece.buffer);
   }
 
-  /** Writes run one after another: the kernel would make them queue anyway, and a pipe needs them in order. */
-  write(offset: number, pieces: readonly Buffer[]): Promise<void> {
-    const writeAll = async (): Promise<void> => {
-      for (let left = pieces, at = offset; totalLength(left) > 0; ) {
-        const { bytesWritten } = await attempt(
-          'write',
-          this.path,
-          this.at(at, (position) => writev(this.descriptor, left, position ?? undefined)),
-        );
-        left = slicePieces(left, bytesWritten);
-        at += bytesWritten;
-      }
-    };
-    this.lastWrite = this.lastWrite ? this.lastWrite.then(writeAll) : writeAll();
-    return this.lastWrite;
+  async write(offset: number, pieces: readonly Buffer[]): Promise<void> {
+    for (let left = pieces, at = offset; left.length > 0; ) {
+      const writing = this.at(at, (position) => writev(this.descriptor, left, position ?? undefined));
+      const { bytesWritten } = await attempt('write', this.path, writing);
+      left = slicePieces(left, bytesWritten);
+      at += bytesWritten;
+    }
   }
 
   async stat(): Promise<Attributes> {
@@ -86,8 +77,10 @@ export class LocalFile implements OpenFile {
     return attempt('sync', this.path, fsync(this.descriptor));
   }
 
+  /** Only once: by a second time, the descriptor may be another file's. */
   close(): Promise<void> {
-    return attempt('close', this.path, close(this.descriptor));
+    this.closing ??= attempt('close', this.path, close(this.descriptor));
+    return this.closing;
   }
 
   /** Runs `call` at an offset, or at the current position once the file has shown that it cannot seek. */

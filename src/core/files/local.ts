@@ -2,9 +2,9 @@ import { constants, promises as fs, type Stats } from 'node:fs';
 import { ignore } from '../base/async.js';
 import { fromBytes, KiB, MiB, nativePath } from '../base/bytes.js';
 import type { Attributes, DirectoryEntry, DiskSpace } from '../sftp/attributes.js';
-import type { FileSystem, OpenFile, OpenOptions } from './file-system.js';
+import type { FileSystem, OpenFile, OpenOptions, Place } from './file-system.js';
 import { applyAttributes, attempt, LocalFile, openDescriptor, statPath, toAttributes } from './local-file.js';
-import { joinPath } from './paths.js';
+import { joinPath, resolvePath } from './paths.js';
 
 const LISTING_BATCH = 256;
 const ACCESS = { read: constants.O_RDONLY, write: constants.O_WRONLY, 'read-write': constants.O_RDWR };
@@ -93,3 +93,8 @@ class LocalFileSystem implements FileSystem {
 }
 
 export const localFiles: FileSystem = new LocalFileSystem();
+
+/** A path that leads to the same file from any working folder. */
+export function lastingPath({ files, path }: Place): string {
+  return files === localFiles ? resolvePath(process.cwd(), path) : path;
+}

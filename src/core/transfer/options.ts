@@ -1,0 +1,34 @@
+import type { Tuning } from '../files/link.js';
+
+export interface CopyOptions {
+  recursive?: boolean;
+  /** Give the copies the sources' modes and times. */
+  preserve?: boolean;
+  /** Skip files whose size and time match, and keep times so that they match next time. */
+  sync?: boolean;
+  /** Compare checksums before a file gets its name. */
+  verify?: boolean;
+  /** Copy links as links rather than follow them. */
+  links?: boolean;
+  /** Leave holes for runs of zeros. */
+  sparse?: boolean;
+  /** Flush each file to its disk before it gets its name. */
+  fsync?: boolean;
+  /** Write under the final name, with no part file. */
+  inPlace?: boolean;
+  /** Only report what would be copied. */
+  dryRun?: boolean;
+  /** Patterns of names to leave out. */
+  exclude?: string[];
+  /** `false` discards what an earlier run of the same copy left. */
+  resume?: boolean;
+  /** Take a shorter file at the target for the start of the source, after checking that it is: sftp's reget. */
+  append?: boolean;
+  /** Leave out links found in a tree, with a warning, as sftp does. */
+  skipLinks?: boolean;
+  bytesPerSecond?: number;
+  tuning?: Tuning;
+  /** Where journals are kept. By default the user's state folder. */
+  stateFolder?: string;
+  signal?: AbortSignal;
+}
