@@ -1,6 +1,7 @@
 // After login, ssh2 is a transport layer only: it frames, compresses, encrypts and exchanges keys. Its channels have
 // a fixed window, ignore the socket's backpressure and take a drop for an end of file, so tsh runs its own. None of
 // this is ssh2's public interface; ssh2-internals.test.ts fails when an upgrade moves it.
+import { randomFillSync } from 'node:crypto';
 import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Client } from 'ssh2';
@@ -8,6 +9,7 @@ import transportHandlers from 'ssh2/lib/protocol/handlers.js';
 import { GiB } from '../../base/bytes.js';
 import { describeCause } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
+import { Arena } from '../channels/arena.js';
 import { Message } from '../channels/messages.js';
 import type { PacketEvents, PacketLayer } from '../channels/wire.js';
 
@@ -42,6 +44,15 @@ const BY_APPLICATION = 11;
 /** Lower numbers are the transport layer's and the login's (RFC 4251, section 7). */
 const FIRST_CONNECTION_MESSAGE = 80;
 const LAST_TRANSPORT_MESSAGE = 49;
+const LARGEST_BLOCK = 16;
+
+const randomPool = Buffer.allocUnsafeSlow(4096);
+let randomLeft = 0;
+
+function fillRandomly(packet: Buffer, at: number, count: number): void {
+  if (randomLeft < count) randomLeft = randomFillSync(randomPool).length;
+  for (let i = 0; i < count; i++) packet[at + i] = randomPool[--randomLeft] as number;
+}
 
 /** Node takes a longer delay than this for 1 ms. */
 export function timerMs(seconds: number): number {
@@ -53,6 +64,9 @@ export class Ssh2Packets implements PacketLayer {
   private readonly protocol: Protocol;
   /** ssh2 asks for proof of the host's other keys by itself, and the replies are not ours. */
   private repliesToSkip: number;
+  private readonly arena: Arena;
+  /** How the current cipher frames a payload, by the payload's size modulo a block. */
+  private framings: { padding: number; overhead: number }[] = [];
   private bytesOut = 0;
   private bytesIn = 0;
   private rekeyTimer?: NodeJS.Timeout;
@@ -65,6 +79,7 @@ export class Ssh2Packets implements PacketLayer {
   ) {
     const inside = client as unknown as { _protocol: Protocol; _callbacks: unknown[] };
     this.protocol = inside._protocol;
+    this.arena = new Arena(socket);
     this.repliesToSkip = inside._callbacks.length;
   }
 
@@ -87,6 +102,7 @@ export class Ssh2Packets implements PacketLayer {
     client.on('error', (error) => lost(printable(describeCause(error))));
     client.on('handshake', () => {
       this.bytesOut = this.bytesIn = 0;
+      this.framings = [];
       this.rekeyTimer?.refresh();
       resumed();
     });
@@ -99,8 +115,25 @@ export class Ssh2Packets implements PacketLayer {
     if (socket.destroyed || socket.readableEnded) process.nextTick(lost, 'closed by the server');
   }
 
+  /** ssh2's own allocation, with its call for random padding, costs a third as much as encrypting the packet. */
   allocate(payloadSize: number): Buffer {
-    return this.protocol._packetRW.write.alloc(payloadSize);
+    const framing = this.framings[payloadSize % LARGEST_BLOCK];
+    if (!framing) {
+      const model = this.protocol._packetRW.write.alloc(payloadSize);
+      // With compression, framing comes later.
+      if (this.payloadStart === 0) return model;
+      this.framings[payloadSize % LARGEST_BLOCK] = {
+        padding: model.readUInt8(4),
+        overhead: model.length - payloadSize,
+      };
+      return model;
+    }
+    // RFC 4253, section 6.
+    const packet = this.arena.take(payloadSize + framing.overhead);
+    packet.writeUInt32BE(1 + payloadSize + framing.padding);
+    packet[4] = framing.padding;
+    fillRandomly(packet, 5 + payloadSize, framing.padding);
+    return packet;
   }
 
   send(packet: Buffer): void {
