@@ -1,6 +1,6 @@
 // Bundles src/ into dist/. Each dynamic import becomes a chunk, so a command loads only what it uses.
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { basename } from 'node:path';
+import { basename, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 import { licenceNotices } from './licences.mjs';
@@ -43,7 +43,7 @@ const { metafile } = await build({
   target: 'node20',
   minifyWhitespace: true,
   minifySyntax: true,
-  external: ['esbuild', 'koffi', 'pkcs11js', 'cpu-features', '*.node'],
+  external: ['esbuild', 'koffi', 'pkcs11js', 'cpu-features'],
   define: { 'process.env.NODE_ENV': '"production"', TSH_VERSION: JSON.stringify(version), __dirname: '"."' },
   // Bundled CommonJS packages still call require() for Node's own modules.
   banner: {
@@ -56,6 +56,11 @@ const { metafile } = await build({
       setup(bundler) {
         const filter = new RegExp(`^(${Object.keys(replacements).join('|')})$`);
         bundler.onResolve({ filter }, ({ path }) => ({ path, namespace: 'replaced' }));
+        // ssh2's optional binding saves a third of a copy's CPU time. It aborts in a worker thread: keep ssh2 out of those.
+        bundler.onResolve({ filter: /sshcrypto\.node$/ }, ({ path }) => ({
+          path: posix.join('ssh2/lib/protocol', path),
+          external: true,
+        }));
         bundler.onLoad({ filter, namespace: 'replaced' }, ({ path }) => ({ contents: replacements[path] }));
         bundler.onLoad({ filter: /ink.build.(measure|wrap)-text\.js$/ }, ({ path }) => ({ contents: patched(path) }));
       },
