@@ -60,7 +60,7 @@ export default class NbdServe extends NbdkitFlags {
   }
 
   override async helpText(standard: string): Promise<string> {
-    const filters = await Promise.all(this.filters.map(findFilter));
+    const filters = await Promise.all(this.filters.map((name) => findFilter(name)));
     const sections = filters.map((filter) => unitHelp('Filter', filter));
     if (this.operands.length > 0) sections.push(unitHelp('Plugin', await this.namedPlugin()));
     return `${standard}\n${sections.join('\n\n') || this.unitNames}\n`;
@@ -68,7 +68,7 @@ export default class NbdServe extends NbdkitFlags {
 
   private async facts(): Promise<string> {
     if (this.dumpConfig) return dumpConfig();
-    if (this.dumpPlugin) return dumpPlugin(await this.namedPlugin());
+    if (this.dumpPlugin) return dumpPlugin(await this.namedPlugin(), this.words, this.context.env);
     const plugin = this.operands.length > 0 ? `${(await this.namedPlugin()).name} ${version}\n` : '';
     return `tsh ${version}\n${plugin}`;
   }

@@ -1,6 +1,6 @@
 import { stat } from 'node:fs/promises';
 import { basename, resolve } from 'node:path';
-import type { BuildFailure } from 'esbuild';
+import type { BuildFailure, BuildOptions } from 'esbuild';
 import { describeCause, TshError } from './errors.js';
 import { quoted } from './text.js';
 
@@ -10,7 +10,7 @@ export interface BundledModule {
   sourceMap: string;
 }
 
-export interface BundleOptions {
+export interface BundleOptions extends Pick<BuildOptions, 'define' | 'plugins'> {
   /** The file from which require() looks for what could not be bundled. By default, the folder where the code runs. */
   requireFrom?: string;
   /** The oldest Node that must run it, such as "node16". By default, this one. */
@@ -18,7 +18,8 @@ export interface BundleOptions {
 }
 
 /** A user's JavaScript or TypeScript file, together with all that it imports. */
-export async function bundleModule(path: string, { requireFrom, target }: BundleOptions = {}): Promise<BundledModule> {
+export async function bundleModule(path: string, options: BundleOptions = {}): Promise<BundledModule> {
+  const { requireFrom, target, define, plugins } = options;
   const from = requireFrom ? JSON.stringify(resolve(requireFrom)) : 'process.cwd() + "/"';
   try {
     await stat(path);
@@ -34,6 +35,8 @@ export async function bundleModule(path: string, { requireFrom, target }: Bundle
       sourcemap: 'external',
       sourcesContent: false,
       logLevel: 'silent',
+      define,
+      plugins,
       // Bundled CommonJS still calls require() for Node's own modules.
       banner: { js: `import{createRequire as __requireFrom}from'node:module';const require=__requireFrom(${from});` },
     });

@@ -3,13 +3,21 @@ import { nativePath } from '../base/bytes.js';
 import { UsageError } from '../base/errors.js';
 import { nearest, quoted } from '../base/text.js';
 import { filters } from './filters/index.js';
-import type { Filter, Plugin, PluginLoader } from './plugin.js';
+import type { Filter, Plugin, PluginLoader, ServerContext } from './plugin.js';
 import { plugins } from './plugins/index.js';
 
 const MODULE = /\.[cm]?[jt]s$/;
+// nbdkit takes the path of a plugin or filter in place of its name.
+const NBDKIT_LIBRARY = /(?:^|\/)nbdkit-([\w-]+)-(?:plugin|filter)\.so$/;
+// A #! line that starts this server, and does not name the sh plugin, heads a module.
+const MODULE_SHEBANG = /\bnbd serve\b(?!.* sh\s*$)/;
 
-export async function findFilter(name: string): Promise<Filter> {
-  return (await lookUp('filter', filters, name)).default;
+/** A built-in filter, or a user's module by its path. */
+export async function findFilter(word: string, server?: ServerContext): Promise<Filter> {
+  const name = NBDKIT_LIBRARY.exec(word)?.[1] ?? word;
+  if (!MODULE.test(name) && !name.includes('/')) return (await lookUp('filter', filters, name)).default;
+  const { loadUserUnit } = await import('./plugins/scripts/user-unit.js');
+  return loadUserUnit('filter', name, server);
 }
 
 export async function findPlugin(name: string): Promise<Plugin | PluginLoader> {
@@ -21,13 +29,16 @@ export function expandShortForm(word: string): string[] {
   if (Object.hasOwn(plugins, word)) return [word];
   if (/^nbds?(\+\w+)?:\/\//i.test(word)) return ['nbd', `uri=${word}`];
   if (/^(https?|ftps?|file):\/\//i.test(word)) return ['curl', `url=${word}`];
+  const library = NBDKIT_LIBRARY.exec(word)?.[1];
+  if (library) return [library];
   const found = statIfThere(word);
   const [, user, host, path] = (!found && /^(?:([^/:]+)@)?(\[[^/\]]+\]|[^/:@]+):(.*)$/s.exec(word)) || [];
   if (host) return ['ssh', `host=${host.replace(/^\[|\]$/g, '')}`, `path=${path}`, ...(user ? [`user=${user}`] : [])];
   if (MODULE.test(word)) return ['script', `script=${word}`];
   if (found?.isDirectory()) return ['file', `dir=${word}`];
   // Without the slash, a disk that happens to begin with #! could be run by mistake.
-  if (found && word.includes('/') && isShebangScript(word, found)) return ['sh', `script=${word}`];
+  const shebang = found && word.includes('/') && shebangOf(word, found);
+  if (shebang) return [MODULE_SHEBANG.test(shebang) ? 'script' : 'sh', `script=${word}`];
   return found || /[./]/.test(word) ? ['file', `file=${word}`] : [word];
 }
 
@@ -48,11 +59,12 @@ function statIfThere(path: string): Stats | undefined {
   }
 }
 
-function isShebangScript(path: string, stats: Stats): boolean {
-  if (!stats.isFile() || (stats.mode & 0o111) === 0) return false;
-  const start = Buffer.alloc(2);
+/** The #! line of an executable file. */
+function shebangOf(path: string, stats: Stats): string | undefined {
+  if (!stats.isFile() || (stats.mode & 0o111) === 0) return undefined;
+  const start = Buffer.alloc(256);
   const fd = openSync(nativePath(path), 'r');
   readSync(fd, start);
   closeSync(fd);
-  return start.toString() === '#!';
+  return /^#!.*/.exec(start.toString('latin1'))?.[0];
 }

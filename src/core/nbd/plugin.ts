@@ -69,16 +69,19 @@ export interface Unit<P extends Params = Params, State = unknown> {
   debugFlags?: Record<string, string>;
   /** Runs once, after the last client has gone. */
   stop?(state: State): Awaitable<unknown>;
-  /** Runs as a client connects, before it has said anything. Throw to turn it away. */
-  preconnect?(state: State, client: ClientContext): Awaitable<unknown>;
+  /**
+   * Runs as a client connects, before it has said anything. Throw to turn it away.
+   * The layers below a filter are asked after it, or when it calls `askBelow`.
+   */
+  preconnect?(state: State, client: ClientContext, askBelow?: () => Promise<void>): Awaitable<unknown>;
 }
 
 /** `State` is what `configure` returns and all clients share. Without `configure` it is the parameters. */
 export interface Plugin<P extends Params = Params, State = unknown> extends Unit<P, State> {
   /** The parameter that a bare value sets. */
   main?: string;
-  /** More lines for --dump-plugin. */
-  dump?(): Awaitable<Record<string, string>>;
+  /** More lines for --dump-plugin. It runs in place of `configure`, with the parameters as typed. */
+  dump?(given: OtherParam[], server: ServerContext): Awaitable<Record<string, string>>;
   /** Runs once, before the server listens. Throw a UsageError for parameters that do not go together. */
   configure?(config: Config<P>, server: ServerContext): Awaitable<State>;
   /** By default there is one export, the default one. */

@@ -54,7 +54,9 @@ export async function loadUnits(
   [first, ...rest]: [string | Plugin, ...string[]],
   options: StackOptions,
 ): Promise<Units> {
-  const filters = await Promise.all((options.filters ?? []).map((f) => (typeof f === 'string' ? findFilter(f) : f)));
+  const load = (filter: string | Filter): Filter | Promise<Filter> =>
+    typeof filter === 'string' ? findFilter(filter, serverContext('script', options)) : filter;
+  const filters = await Promise.all((options.filters ?? []).map(load));
   if (typeof first !== 'string') return { filters, plugin: first, words: rest };
   const [name = '', ...words] = [...expandShortForm(first), ...rest];
   const found = await findPlugin(name);
@@ -73,7 +75,7 @@ export function localClient(changes: Partial<ClientContext> = {}): ClientContext
   return { id: 0, peer, exportName: '', tls: false, readonly: false, log: silentLog, signal, ...changes };
 }
 
-function serverContext(name: string, options: StackOptions): ServerContext {
+export function serverContext(name: string, options: StackOptions): ServerContext {
   const { readonly = false, log = silentLog, env = process.env, stdinTaken = false } = options;
   const { login = { env }, signal = new AbortController().signal } = options;
   const own = Object.entries(options.debugFlags ?? {}).filter(([flag]) => flag.startsWith(`${name}.`));
@@ -113,8 +115,13 @@ async function startFilter(filter: Filter, given: OtherParam[], server: ServerCo
   return {
     names: [filter.name, ...next.names],
     async preconnect(client) {
-      await filter.preconnect?.(state, client);
-      await next.preconnect(client);
+      let asked: Promise<void> | undefined;
+      const askBelow = (): Promise<void> => {
+        asked ??= next.preconnect(client);
+        return asked;
+      };
+      await filter.preconnect?.(state, client, askBelow);
+      await askBelow();
     },
     listExports: async (client) =>
       (await filter.listExports?.(reach(next, client), state, client)) ?? next.listExports(client),

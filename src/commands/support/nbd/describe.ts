@@ -1,11 +1,13 @@
 import { printable, printableLines } from '../../../core/base/text.js';
 import { version } from '../../../core/base/version.js';
+import { splitWord } from '../../../core/nbd/config.js';
 import { filters } from '../../../core/nbd/filters/index.js';
 import { loadNative } from '../../../core/nbd/native.js';
 import type { ParamSpec } from '../../../core/nbd/params.js';
 import type { Plugin, Unit } from '../../../core/nbd/plugin.js';
 import { plugins } from '../../../core/nbd/plugins/index.js';
 import { ROOT_CERTIFICATES } from '../../../core/nbd/server/tls.js';
+import { serverContext } from '../../../core/nbd/stack.js';
 import { twoColumns } from '../help.js';
 
 /** The part of --help that a plugin or filter declares. */
@@ -31,7 +33,12 @@ function explain({ help, refused, presence, fallback, aliases }: ParamSpec): str
   return notes.length > 0 ? `${help} (${notes.join('; ')})` : help;
 }
 
-export async function dumpPlugin(plugin: Omit<Plugin, 'open'>): Promise<string> {
+export async function dumpPlugin(
+  plugin: Omit<Plugin, 'open'>,
+  words: string[],
+  env: NodeJS.ProcessEnv,
+): Promise<string> {
+  const given = words.map(splitWord).filter((pair) => pair !== undefined);
   const keys = specsOf(plugin).flatMap(([key, { refused }]) => (refused ? [] : [key]));
   return keyValueLines({
     name: plugin.name,
@@ -43,7 +50,7 @@ export async function dumpPlugin(plugin: Omit<Plugin, 'open'>): Promise<string> 
     debug_flags: Object.keys(plugin.debugFlags ?? {}).join(',') || undefined,
     has_list_exports: plugin.listExports && '1',
     has_preconnect: plugin.preconnect && '1',
-    ...(await plugin.dump?.()),
+    ...(await plugin.dump?.(given, serverContext(plugin.name, { env }))),
   });
 }
 

@@ -8,5 +8,11 @@ export const plugins: Record<string, () => Promise<{ default: Plugin | PluginLoa
   null: () => import('./null.js'),
   // Remote
   // Made up on the spot
+  data: () => import('./data.js'),
+  floppy: () => import('./floppy.js'),
+  tar: () => import('./tar.js'),
   // Scripts
+  script: () => import('./script.js'),
+  sh: () => import('./sh.js'),
+  eval: () => import('./eval.js'),
 };

@@ -1,0 +1,103 @@
+import { basename, parse } from 'node:path';
+import { errorCode, TshError, UsageError } from '../../../base/errors.js';
+import { quoted } from '../../../base/text.js';
+import { type BlockDevice, DiskError } from '../../device.js';
+import { Param } from '../../params.js';
+import type { Export, Filter, Plugin, ServerContext } from '../../plugin.js';
+import { importModule, type UserModule } from './module.js';
+
+type Callable = (...args: unknown[]) => unknown;
+type Loose = Record<string, unknown>;
+type Guard = (owner: Loose, name: string) => ((...args: unknown[]) => Promise<unknown>) | undefined;
+
+const UNIT_FIELDS = ['name', 'summary', 'params', 'others', 'debugFlags', 'main'];
+const UNIT_CALLS = ['configure', 'dump', 'preconnect', 'defaultExport', 'stop'];
+const DEVICE_FIELDS = ['size', 'fua', 'fastZero', 'multiConn', 'rotational', 'description', 'blockSize'];
+const DEVICE_CALLS = ['flush', 'trim', 'zero', 'extents', 'cache', 'close'];
+
+/** A user's module as a plugin or a filter. Whatever it throws or wrongly gives becomes an error that names it. */
+export async function loadUserUnit<Kind extends 'plugin' | 'filter'>(
+  kind: Kind,
+  script: string,
+  server?: ServerContext,
+): Promise<Kind extends 'plugin' ? Plugin : Filter> {
+  const module = await importModule(script);
+  const own = (module.exports.default ?? module.exports) as Loose;
+  checkShape(kind, script, own);
+  const guard = guardFor(script, module);
+  const unit: Loose = { name: parse(script).name, summary: `The ${kind} in ${basename(script)}` };
+  if (kind === 'plugin' && own.configure && !own.params) unit.others = { help: 'Passed to the script’s configure' };
+  for (const field of UNIT_FIELDS) if (own[field] !== undefined) unit[field] = own[field];
+  for (const name of UNIT_CALLS) unit[name] = guard(own, name);
+  const list = guard(own, 'listExports');
+  unit.listExports = list && (async (...args: unknown[]) => exportList(script, await list(...args)));
+  for (const name of ['open', 'connect']) {
+    const open = guard(own, name);
+    unit[name] = open && (async (...args: unknown[]) => guardedDevice(script, (await open(...args)) as Loose, guard));
+  }
+  if (server) logStrayRejections(module, server);
+  return unit as never;
+}
+
+function checkShape(kind: string, script: string, own: Loose): void {
+  const wrong = (cause: string): UsageError =>
+    new UsageError(`load ${quoted(script)}: ${cause}`, { hint: `See "Writing a ${kind}" in docs/nbd-scripts.md.` });
+  const enough = kind === 'plugin' ? ['open'] : ['open', 'connect', 'preconnect', 'listExports', 'defaultExport'];
+  if (!enough.some((name) => typeof own[name] === 'function')) throw wrong('it exports no open function');
+  for (const [key, declared] of Object.entries(own.params ?? {}))
+    if (!(declared instanceof Param)) throw wrong(`its parameter ${quoted(key)} is not made with param`);
+}
+
+function guardFor(script: string, { explain }: UserModule): Guard {
+  return (owner, name) => {
+    if (typeof owner[name] !== 'function') return undefined;
+    return async (...args) => {
+      try {
+        return await (owner[name] as Callable)(...args);
+      } catch (error) {
+        // These explain themselves: they come from the layer below, or were written for the user.
+        if (error instanceof TshError) throw error;
+        const message = `${basename(script)}: ${name}: ${explain(error)}`;
+        throw new DiskError(errorCode(error) ?? 'EIO', message, { cause: error });
+      }
+    };
+  };
+}
+
+/** The script gets buffers of its own: a lent one holds other clients' data, and is used again after the call. */
+async function guardedDevice(script: string, handle: Loose | undefined, guard: Guard): Promise<BlockDevice> {
+  const read = handle && guard(handle, 'read');
+  if (!handle || !read) throw new DiskError('EINVAL', `${basename(script)}: open gave no disk with a read function`);
+  const write = guard(handle, 'write');
+  const device: Loose = {
+    async read(buffer: Buffer, offset: number) {
+      const own = Buffer.alloc(buffer.length);
+      const result = (await read(own, offset)) as Uint8Array | { bytesRead?: number } | undefined;
+      const isData = result instanceof Uint8Array && result.buffer !== own.buffer;
+      const length = isData ? result.length : ((result as { bytesRead?: number })?.bytesRead ?? own.length);
+      if (length !== own.length)
+        throw new DiskError('EIO', `${basename(script)}: read: gave ${length} bytes instead of ${own.length}`);
+      buffer.set(isData ? result : own);
+    },
+    write: write && ((data: Buffer, ...rest: unknown[]) => write(Buffer.from(data), ...rest)),
+  };
+  for (const name of DEVICE_CALLS) device[name] = guard(handle, name);
+  for (const name of DEVICE_FIELDS) {
+    const value = await (guard(handle, name)?.() ?? handle[name]);
+    device[name] = typeof value === 'bigint' ? Number(value) : value;
+  }
+  return device as unknown as BlockDevice;
+}
+
+function exportList(script: string, given: unknown): Export[] {
+  const list = Array.isArray(given) ? given.map((each) => (typeof each === 'string' ? { name: each } : each)) : [given];
+  if (Array.isArray(given) && list.every((each) => typeof each?.name === 'string')) return list;
+  throw new DiskError('EIO', `${basename(script)}: listExports: gave no list of names`);
+}
+
+/** A promise that the script forgot to wait for is its mistake, and no reason to drop every client. */
+function logStrayRejections({ explain }: UserModule, { log, signal }: ServerContext): void {
+  const tell = (error: unknown): void => log.error(`a promise that nothing waits for failed: ${explain(error)}`);
+  process.on('unhandledRejection', tell);
+  signal.addEventListener('abort', () => process.off('unhandledRejection', tell));
+}
