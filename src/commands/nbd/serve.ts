@@ -11,6 +11,7 @@ import { buildStack, loadUnits, type Stack } from '../../core/nbd/stack.js';
 import { formatUri } from '../../core/nbd/uri.js';
 import type { Endpoint } from '../../core/ssh/connection.js';
 import { Reporter } from '../../tui/nbd/reporter.js';
+import { prompterFor } from '../../tui/prompts/prompter.js';
 import { type Detach, inBackground, writePidFile } from '../support/background.js';
 import { runCaptive } from '../support/captive.js';
 import type { Manual } from '../support/command.js';
@@ -94,7 +95,7 @@ export default class NbdServe extends NbdkitFlags {
     const identity = (this.user ?? this.group) === undefined ? {} : findIdentity(this.user, this.group);
     const finished = new AbortController();
     const signal = AbortSignal.any([this.signal, finished.signal]);
-    const login = { env, onEvent: reporter.login.bind(reporter) };
+    const login = { env, prompter: prompterFor(this.context.terminal), onEvent: reporter.login.bind(reporter) };
     const options = { log, env, login, signal, readonly: this.readonly, stdinTaken: this.single };
     const building = buildStack(this.words, { ...options, filters: this.filters, debugFlags: this.debugFlags().units });
     const stack = await abortable(building, signal);

@@ -1,4 +1,5 @@
 import type { LoginEvent, LoginOptions } from '../../core/ssh/host.js';
+import { prompterFor } from '../../tui/prompts/prompter.js';
 import { TshCommand } from './command.js';
 import { flag } from './flags.js';
 
@@ -42,12 +43,13 @@ export abstract class LoginCommand extends TshCommand {
       sshOptions: this.given.flatMap(({ spec, value }) => spec.sshOption?.(value ?? '') ?? []),
       transport: this.transport,
       env: this.context.env,
+      prompter: prompterFor(this.context.terminal),
       onEvent: (event) => this.showLoginEvent(event),
     };
   }
 
   private showLoginEvent({ type, host, text }: LoginEvent): void {
-    if (type === 'debug' ? !this.debugging : this.silent) return;
+    if (type === 'debug' ? !this.debugging : this.silent && type !== 'instruction') return;
     this.context.terminal.print(
       type === 'banner' || type === 'instruction' ? text.trimEnd() : `${this.title}: ${host}: ${text}`,
     );

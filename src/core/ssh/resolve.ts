@@ -113,7 +113,7 @@ class ConfiguredHost implements ResolvedHost {
     signal?.throwIfAborted();
     if (!extra) await this.chooseTransport();
     const person = (!extra && !this.config.batchMode && this.options.prompter) || refusingPrompter;
-    return this.recall.during(person, async (prompter) => {
+    return this.recall.during(person, signal, async (prompter) => {
       if (extra && !this.repeatable) throw new LoginError(`log in to ${quoted(this.name)} again: that needs a person`);
       try {
         if (this.transport === 'builtin') return await this.connectBuiltin(prompter, extra, signal);

@@ -45,7 +45,7 @@ export class Reporter {
   }
 
   login({ type, host, text }: LoginEvent): void {
-    if (type === 'banner') this.options.terminal.print(text.trimEnd());
+    if (type === 'banner' || type === 'instruction') this.options.terminal.print(text.trimEnd());
     else this.log[type === 'debug' ? 'debug' : 'warn'](`${host}: ${text}`);
   }
 

@@ -1,3 +1,4 @@
+import { withoutPin } from '../keys/pkcs11-uri.js';
 import type { HostConfig } from './config.js';
 import { SETTINGS, type Settings } from './settings.js';
 import type { Setting } from './values.js';
@@ -8,7 +9,7 @@ export function formatConfig(config: HostConfig): string {
     const setting: Setting<unknown> = SETTINGS[name];
     // ssh prints this one keyword with a capital.
     const keyword = name.toLowerCase().replace('permittedcnames', 'Permittedcnames');
-    return [setting.show(config[name])].flat().map((value) => `${keyword} ${value}\n`);
+    return [setting.show(config[name])].flat().map((value) => `${keyword} ${withoutPin(value)}\n`);
   });
   return `host ${config.name}\n${lines.join('')}`;
 }

@@ -4,6 +4,9 @@ import type { HostConfig } from '../config/config.js';
 import type { LoginEvent } from '../host.js';
 import type { Prompt } from '../prompter.js';
 
+/** An agent or a token that takes this long to sign has waited for somebody. */
+export const HUMAN_DELAY_MS = 1500;
+
 /** A method, and for `publickey` the key, with which a server let us a step further. */
 export interface Step {
   method: string;

@@ -9,13 +9,11 @@ import { expandPath } from '../config/tokens.js';
 import { Agent } from '../keys/agent.js';
 import { parseKeyFile } from '../keys/key-file.js';
 import { isCertificate, type PublicKey, parsePublicKeyLine } from '../keys/public-key.js';
-import type { Attempt } from './attempt.js';
+import { type Attempt, HUMAN_DELAY_MS } from './attempt.js';
 import { FileIdentity } from './file-identity.js';
 import { type Identity, UnusableKey } from './identity.js';
 
 const LARGEST_KEY_FILE = MiB;
-/** An agent that takes this long to sign has asked somebody. */
-const HUMAN_DELAY_MS = 1500;
 /** In a FIDO signature's flags (PROTOCOL.u2f). */
 const USER_PRESENT = 1;
 
@@ -31,6 +29,7 @@ export class Keyring {
   /** Why keys that the user might expect to work were left out. */
   readonly problems = new Set<string>();
   private agent?: Agent;
+  private bound?: Promise<void>;
   private inAgent: Identity[] = [];
 
   constructor(private readonly attempt: Attempt) {}
@@ -95,8 +94,6 @@ export class Keyring {
       return [];
     }
   }
-
-  private bound?: Promise<void>;
 
   private agentIdentity(agent: Agent, key: PublicKey, comment: string): Identity {
     const { attempt } = this;

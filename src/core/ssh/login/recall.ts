@@ -1,4 +1,4 @@
-import { ignore } from '../../base/async.js';
+import { abortable, ignore } from '../../base/async.js';
 import { LoginError } from '../../base/errors.js';
 import type { Prompt, Prompter } from '../prompter.js';
 
@@ -18,31 +18,37 @@ export interface RecallingPrompter extends Prompter {
   neededPerson(): void;
 }
 
+type Login<T> = (prompter: RecallingPrompter) => Promise<T>;
+
 /** Keeps, in memory only, the passwords that one host took, and knows whether they alone would log in again. */
 export class Recall {
   repeatable = true;
   private readonly answers = new Map<string, string[]>();
-  /** Whether the kept answers have worked a second time. */
-  private proven = false;
-  private trial: Promise<unknown> = Promise.resolve();
+  /** Whether a password is kept that has worked only once. */
+  private unproven = false;
+  private trial?: Promise<void>;
 
   /** Runs a login, whose questions go to `person` unless their answers are known. */
-  during<T>(person: Prompter, login: (prompter: RecallingPrompter) => Promise<T>): Promise<T> {
-    if (this.answers.size === 0 || this.proven) return this.run(person, login);
+  async during<T>(person: Prompter, signal: AbortSignal | undefined, login: Login<T>): Promise<T> {
     // A "password" may hold a one-time code. Several logins failing with it at once could lock the account.
-    const earlier = this.trial;
-    const outcome = earlier.then(() => (this.proven ? undefined : this.run(person, login)));
-    this.trial = outcome.catch(ignore);
-    return outcome.then((result) => result ?? this.run(person, login));
+    while (this.trial) await abortable(this.trial, signal);
+    const outcome = this.run(person, login);
+    if (this.unproven) {
+      this.trial = outcome.catch(ignore).then(() => {
+        this.trial = undefined;
+      });
+    }
+    return outcome;
   }
 
-  private async run<T>(person: Prompter, login: (prompter: RecallingPrompter) => Promise<T>): Promise<T> {
+  private async run<T>(person: Prompter, login: Login<T>): Promise<T> {
     const typed = new Map<string, string[]>();
     const replayed = new Set<string>();
     let repeatable = true;
+    let newPassword = false;
     const forget = (): void => {
       for (const key of replayed) this.answers.delete(key);
-      this.repeatable = this.proven = false;
+      this.repeatable = repeatable = false;
     };
     const ask: Prompter['ask'] = async (prompt, signal) => {
       const lasting = hasLastingAnswer(prompt);
@@ -52,6 +58,7 @@ export class Recall {
       if (known) replayed.add(key);
       const answers = known ?? (await person.ask(prompt, signal));
       if (answers && lasting) typed.set(key, answers);
+      if (answers && lasting && !known) newPassword ||= prompt.kind !== 'passphrase' && prompt.kind !== 'pin';
       if (answers && !lasting && !ASKED_ONCE.includes(prompt.kind)) repeatable = false;
       return answers;
     };
@@ -62,7 +69,7 @@ export class Recall {
       if (replayed.size > 0 && error instanceof LoginError) forget();
       throw error;
     });
-    this.proven = replayed.size > 0 && [...replayed].every((key) => this.answers.has(key));
+    this.unproven = newPassword;
     this.repeatable = repeatable;
     for (const [key, answers] of typed) this.answers.set(key, answers);
     return result;

@@ -1,0 +1,54 @@
+import { writeSync } from 'node:fs';
+import { abortable } from '../../core/base/async.js';
+import type { Prompt } from '../../core/ssh/prompter.js';
+import { takeKeyboard } from '../keyboard.js';
+import type { Terminal } from '../terminal.js';
+import { Form } from './form.js';
+
+/** Asks on the controlling terminal, which `tty` is open on, whatever stdin and stderr are. */
+export async function askOnTerminal(
+  terminal: Terminal,
+  tty: number,
+  { kind, host, name, instruction, questions }: Prompt,
+  signal?: AbortSignal,
+): Promise<string[] | undefined> {
+  const plain = terminal.env.TERM === 'dumb';
+  const keep = (lines: string): void => terminal.around(() => writeSync(tty, `${plain ? '\r' : ''}${lines}\n`));
+  // A server's words stay as they are. A line of its own says whose they are, so that none can pose as tsh.
+  const heading = [kind === 'keyboard-interactive' && `[${host}]`, name, instruction];
+  for (const text of heading) if (text) keep(text.replace(/\n$/, ''));
+  if (questions.length === 0) return [];
+
+  const form = new Form(questions, keep);
+  const close = await (plain ? showPlainly(form, tty) : showInInk(form, terminal));
+  try {
+    return await abortable(form.finished, signal);
+  } finally {
+    close();
+  }
+}
+
+async function showInInk(form: Form, terminal: Terminal): Promise<() => void> {
+  const [{ createElement }, { PromptView }] = await Promise.all([import('react'), import('./view.js')]);
+  const shown = await terminal.show(createElement(PromptView, { form }), { onControllingTerminal: true });
+  return () => shown.close();
+}
+
+/** For a terminal that cannot move its cursor, such as an editor's shell window. */
+function showPlainly(form: Form, tty: number): () => void {
+  let drawn = '';
+  const draw = (): void => {
+    const { line } = form;
+    if (line !== '' && line !== drawn) writeSync(tty, `\r${line.padEnd(drawn.length)}`);
+    drawn = line;
+  };
+  const release = takeKeyboard({
+    onKeys(keys) {
+      form.type(keys);
+      draw();
+    },
+    onSignalKey: (signal) => signal === 'SIGINT' && process.kill(0, signal),
+  });
+  draw();
+  return () => release?.();
+}
