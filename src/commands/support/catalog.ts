@@ -14,5 +14,9 @@ export const catalog: CatalogEntry[] = [
   // Disks
   { name: 'nbd serve', load: () => import('../nbd/serve.js') },
   // Jobs
+  { name: 'dist run', load: () => import('../dist/run.js') },
+  { name: 'dist map', load: () => import('../dist/map.js') },
+  { name: 'dist eval', load: () => import('../dist/eval.js') },
+  { name: 'dist nodes', load: () => import('../dist/nodes.js') },
   // The rest
 ];

@@ -1,7 +1,7 @@
 import { type BaseContext, Command } from 'clipanion';
 import type { Terminal } from '../../tui/terminal.js';
 import { flag } from './flags.js';
-import type { GivenFlag } from './getopt.js';
+import type { FlagsEnd, GivenFlag } from './getopt.js';
 import type { Interrupts } from './interrupts.js';
 
 export interface Surroundings {
@@ -26,7 +26,7 @@ export interface TshCommandClass {
   new (): TshCommand;
   manual: Manual;
   /** Flags are read until more than this many operands have come. ssh has 1: what follows is the remote command. */
-  flagsEndAfter?: number;
+  flagsEndAfter?: FlagsEnd;
 }
 
 /** A command reads its flags, calls core and picks a view. What execute() throws becomes an error line and a status. */

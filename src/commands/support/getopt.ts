@@ -9,6 +9,9 @@ export interface GivenFlag {
   value?: string;
 }
 
+/** How many operands may come among the flags, or a test of whether those so far end the flags. */
+export type FlagsEnd = number | ((operands: string[]) => boolean);
+
 export interface ParsedArguments {
   given: GivenFlag[];
   operands: string[];
@@ -18,11 +21,17 @@ export interface ParsedArguments {
  * Reads argv as getopt_long does: clusters (-qrp), joined values (-P2222, --log=x), `--`, and flags among the
  * operands. Once more than `flagsEndAfter` operands have been seen, all the rest are operands too.
  */
-export function getopt(argv: readonly string[], specs: FlagSpec[], flagsEndAfter = Infinity): ParsedArguments {
+export function getopt(
+  argv: readonly string[],
+  specs: FlagSpec[],
+  flagsEndAfter: FlagsEnd = Infinity,
+): ParsedArguments {
   const byName = new Map(specs.flatMap((spec) => spec.names.map((name) => [name, spec] as const)));
   const given: GivenFlag[] = [];
   const operands: string[] = [];
   let next = 0;
+  const flagsEnded = (): boolean =>
+    typeof flagsEndAfter === 'number' ? operands.length > flagsEndAfter : flagsEndAfter(operands);
 
   /** Returns whether the flag took a value. */
   const take = (name: string, joined: string | undefined): boolean => {
@@ -37,7 +46,7 @@ export function getopt(argv: readonly string[], specs: FlagSpec[], flagsEndAfter
     return value !== undefined;
   };
 
-  while (next < argv.length && operands.length <= flagsEndAfter) {
+  while (next < argv.length && !flagsEnded()) {
     const word = argv[next++] as string;
     if (word === '--') break;
     if (word.startsWith('--')) {

@@ -6,6 +6,7 @@ import { bar, fractionOf, percent, travellingBar } from '../parts/bar.js';
 import { keyHints } from '../parts/key-hints.js';
 import { chart } from '../parts/sparkline.js';
 import { dotted, type Style, spinner, theme } from '../parts/theme.js';
+import { formatTimeLeft } from '../parts/time-left.js';
 import { cell, firstThatFits, padEnd, padStart, spread, truncate, widthOf } from '../parts/width.js';
 import { hintsFor } from './keys.js';
 import type { Sample } from './progress.js';
@@ -92,12 +93,6 @@ function totals({ status, msLeft }: Sample, width: number): string {
     left,
     width,
   );
-}
-
-/** Whole seconds: an estimate is no more exact, and tenths would flicker. */
-function formatTimeLeft(ms: number): string {
-  if (ms > 100 * 3_600_000) return 'over 100 h';
-  return ms <= 59_000 ? `${Math.ceil(ms / 1000)} s` : formatDuration(Math.max(ms, 60_000));
 }
 
 /** The rate and what limits it, beside the chart; or above a sparkline, where there is little room. */
