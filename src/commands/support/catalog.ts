@@ -9,6 +9,7 @@ export interface CatalogEntry {
 /** Every command, in the order that help lists them. Each is loaded only when it is used. */
 export const catalog: CatalogEntry[] = [
   // Files
+  { name: 'cp', load: () => import('../cp.js') },
   // Shells
   // Ports
   // Disks

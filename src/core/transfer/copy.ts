@@ -12,6 +12,7 @@ import { openJournal } from './journal.js';
 import { expandHome, expandSources, pairUp } from './operands.js';
 import type { CopyOptions } from './options.js';
 import { Run } from './run.js';
+import type { ScpOptions } from './scp-copy.js';
 import { type Side, type SideOptions, Sides } from './sides.js';
 import { copyFromStream, copyToStream, readerOf, writerOf } from './streams.js';
 import { inspectTarget } from './target.js';
@@ -31,11 +32,15 @@ export type CopyTarget = Location | { stream: Writable };
 const STREAM_LABEL = '-';
 
 /** Copies as scp does, logging in to each host that is named. */
-export function copy(sources: CopySource[], target: CopyTarget, options: CopyOptions & SideOptions = {}): Transfer {
+export function copy(
+  sources: CopySource[],
+  target: CopyTarget,
+  options: CopyOptions & SideOptions & ScpOptions = {},
+): Transfer {
   const labels = { source: summarise(sources.map(labelOf)), target: labelOf(target) };
   // Between local paths scp runs cp, which keeps the links in a tree.
   const allLocal = [...sources, target].every((end) => 'path' in end && !end.host);
-  return new Run(labels, allLocal && options.recursive ? { links: true, ...options } : options, async (run) => {
+  return new Run(labels, allLocal && options.recursive ? { ...options, links: true } : options, async (run) => {
     const paths = sources.filter((source) => 'path' in source);
     const [input] = sources.filter((source) => 'stream' in source);
     if (input && (sources.length > 1 || 'stream' in target))
@@ -50,7 +55,7 @@ export function copy(sources: CopySource[], target: CopyTarget, options: CopyOpt
       if (input || !to || 'stream' in target)
         throw new TshError('the SCP protocol cannot copy from standard input or to standard output');
       const { copyByScp } = await import('./scp-copy.js');
-      return copyByScp(run, from, [to, target.path]);
+      return copyByScp(run, from, [to, target.path], options);
     }
     run.begin([...places.map(({ files }) => files), to?.files ?? localFiles]);
     if ('stream' in target) return toStream(run, await expandSources(run, places), target.stream);
@@ -59,7 +64,12 @@ export function copy(sources: CopySource[], target: CopyTarget, options: CopyOpt
     const { files } = destination;
     refuseWhatCannotWork(run, files);
     if (input) return fromStream(run, input.stream, destination);
-    const pairs = await pairUp(run, await expandSources(run, places), destination, !target.host && sources.length > 1);
+    const pairs = await pairUp(
+      run,
+      await expandSources(run, places),
+      destination,
+      options.intoFolder === true || (!target.host && sources.length > 1),
+    );
     await TreeCopy.perform(run, pairs, files, [...places, destination].map(identify));
   });
 }

@@ -2,6 +2,8 @@ import type { Tuning } from '../files/link.js';
 
 export interface CopyOptions {
   recursive?: boolean;
+  /** The target must be a folder that exists. */
+  intoFolder?: boolean;
   /** Give the copies the sources' modes and times. */
   preserve?: boolean;
   /** Skip files whose size and time match, and keep times so that they match next time. */

@@ -31,7 +31,7 @@ export class Run implements Transfer {
   private readonly stopping = new AbortController();
   private readonly startedAt = performance.now();
   private readonly listeners = new Set<(event: TransferEvent) => void>();
-  private readonly failures: Failure[] = [];
+  readonly failures: Failure[] = [];
   private readonly schedulers: Scheduler[] = [];
   private readonly cleanUps: (() => void)[] = [];
   private readonly warned = new Set<string>();
