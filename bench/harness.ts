@@ -73,7 +73,7 @@ export function report(
 ) {
   const shown = Object.entries(figures).map(([name, value]) => `${name} ${rounded(value)} ${unit}`);
   const verdict = result >= (atLeast ?? -Infinity) && result <= (atMost ?? Infinity) ? 'met' : '**missed**';
-  const bound = atLeast === undefined ? atMost && `≤ ${atMost}` : `≥ ${atLeast}`;
+  const bound = atLeast === undefined ? atMost !== undefined && `≤ ${atMost}` : `≥ ${atLeast}`;
   const outcome = result === undefined ? '' : `${rounded(result)} ${as}`;
   console.log(`| ${work} | ${shown.join(', ')} | ${outcome} | ${bound ? `${bound}: ${verdict}` : ''} |`);
 }

@@ -26,6 +26,10 @@ export async function startRelay(targetPort, { rttMs = 0, mbit = Infinity } = {}
     silence() {
       for (const socket of sockets) silenced.add(socket);
     },
+    /** Both sides of the silent connections learn at last that they are dead. */
+    cutSilenced() {
+      for (const socket of sockets) if (silenced.has(socket)) socket.destroy();
+    },
   };
 
   function carry(from, to, counter) {

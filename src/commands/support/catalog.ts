@@ -12,6 +12,7 @@ export const catalog: CatalogEntry[] = [
   { name: 'cp', load: () => import('../cp.js') },
   // Shells
   // Ports
+  { name: 'forward', load: () => import('../forward.js') },
   // Disks
   { name: 'nbd serve', load: () => import('../nbd/serve.js') },
   // Jobs

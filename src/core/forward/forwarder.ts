@@ -63,12 +63,16 @@ export class Forwarder extends Tunnels {
     return { host: this.host.name, link, roundTripMs, silentMs, reconnects, tunnels: this.snapshot() };
   }
 
-  /** Resolves once every port listens. Local ports come first, so that nobody types a password in vain. */
-  async start(signal: AbortSignal): Promise<TunnelInfo[]> {
+  /**
+   * Resolves once every port listens. Local ports come first, so that nobody types a password in vain.
+   * `beforeReady` is the last step that can fail the start.
+   */
+  async start(signal: AbortSignal, beforeReady?: () => void): Promise<TunnelInfo[]> {
     try {
       for (const tunnel of this.listening) if (!tunnel.remote) await abortable(tunnel.listenHere(), signal);
       const connection = await this.connect(signal);
       await abortable(Promise.all(this.remoteTunnels.map((tunnel) => tunnel.listenThere(connection))), signal);
+      beforeReady?.();
       return this.announce();
     } catch (error) {
       this.close();
