@@ -21,4 +21,5 @@ export const catalog: CatalogEntry[] = [
   { name: 'dist eval', load: () => import('../dist/eval.js') },
   { name: 'dist nodes', load: () => import('../dist/nodes.js') },
   // The rest
+  { name: 'demo', load: () => import('../demo.js') },
 ];

@@ -1,0 +1,38 @@
+import { UsageError } from '../core/base/errors.js';
+import { withDemo } from '../core/demo/demo.js';
+import { DemoReport } from '../tui/demo-report.js';
+import { reportTransfer } from '../tui/transfer/report.js';
+import { type Manual, TshCommand } from './support/command.js';
+import { flag } from './support/flags.js';
+
+export default class DemoCommand extends TshCommand {
+  static manual: Manual = {
+    summary: 'Watch a copy over a simulated long link',
+    synopsis: ['[flags] [PATH]'],
+    details:
+      'Starts a private SSH server with throwaway keys, copies PATH or some made-up files to it, compares the\n' +
+      'checksums and cleans up. It needs no sshd, and never touches ~/.ssh.',
+    examples: [
+      ['Copy made-up files', 'tsh demo'],
+      ['Copy files of your own', 'tsh demo ~/Pictures'],
+    ],
+  };
+
+  quiet = flag.boolean('-q', 'Print errors only');
+  json = flag.boolean('--json', 'Print one JSON event a line');
+
+  async execute(): Promise<number> {
+    if (this.operands.length > 1) throw new UsageError('give at most one PATH');
+    const { terminal, stdout } = this.context;
+    const mode = this.json ? 'json' : this.quiet ? 'quiet' : 'auto';
+    const options = { mode, title: this.title, terminal, stdout } as const;
+    const report = new DemoReport(options);
+    report.starting();
+    return withDemo(this.operands[0], this.signal, async (demo) => {
+      const summary = await reportTransfer(demo.copy(), options);
+      await demo.verify(summary.filesCopied);
+      report.verified(summary);
+      return summary.failures.length > 0 ? 1 : 0;
+    });
+  }
+}
