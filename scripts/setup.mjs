@@ -9,6 +9,11 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 // The tests start private servers. These keep systemd and System V init from starting the packages' own.
 const NO_DAEMONS = 'SYSTEMD_OFFLINE=1 RUNLEVEL=1';
 
+const ADD_ONS = {
+  pkcs11js: 'build/Release/pkcs11.node',
+  ssh2: 'lib/protocol/crypto/build/Release/sshcrypto.node',
+};
+
 function run(command, args, env = {}) {
   return spawnSync(command, args, { stdio: ['ignore', 2, 2], env: { ...process.env, ...env } }).status === 0;
 }
@@ -34,12 +39,13 @@ function installNpmPackages(withOptional) {
   npm(['ci', '--include=dev', '--include=optional', '--ignore-scripts']);
 }
 
-function compilePkcs11() {
-  if (existsSync('node_modules/pkcs11js/build/Release/pkcs11.node')) return;
+function compileAddOns() {
+  const missing = Object.keys(ADD_ONS).filter((name) => !existsSync(join('node_modules', name, ADD_ONS[name])));
+  if (missing.length === 0) return;
   // node-gyp would download the headers that most installations of Node already have.
   const prefix = dirname(dirname(process.execPath));
   const headers = existsSync(join(prefix, 'include/node/node_api.h')) ? { npm_config_nodedir: prefix } : {};
-  npm(['rebuild', 'pkcs11js'], headers);
+  npm(['rebuild', ...missing], headers);
 }
 
 function listed(file) {
@@ -67,4 +73,4 @@ if (forTests) {
   installDebianPackages([...listed('test/debian-packages.txt'), ...peers]);
 }
 installNpmPackages(forTests);
-if (forTests) compilePkcs11();
+if (forTests) compileAddOns();

@@ -4,9 +4,9 @@ import { expect, test } from 'vitest';
 const { dependencies, optionalDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
 const notices = readFileSync('dist/THIRD-PARTY-LICENSES.txt', 'utf8');
 
-test('a package that is bundled is not installed again for users', () => {
+test('a package that is bundled is not installed again for users, except ssh2 for its native part', () => {
   const installed = Object.keys({ ...dependencies, ...optionalDependencies });
-  expect(installed.filter((name) => notices.includes(`\n\n${name} `))).toEqual([]);
+  expect(installed.filter((name) => notices.includes(`\n\n${name} `))).toEqual(['ssh2']);
 });
 
 test('the licences of bundled packages ship with the build', () => {

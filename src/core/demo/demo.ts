@@ -46,7 +46,7 @@ export async function withDemo<T>(
     const name = basename(resolve(source));
     const options = { recursive: true, stateFolder: join(folder, 'state'), signal };
     return await use({
-      copy: () => copy([{ path: source }], { host, path: `/${name}` }, options),
+      copy: () => withoutHints(copy([{ path: source }], { host, path: `/${name}` }, options)),
       async verify(count) {
         const found = count > 0 ? await compareChecksums(source, join(receivedFolder(folder), name), signal) : 0;
         if (found !== count) throw new TshError(`verify ${quoted(source)}: ${found} of ${count} files arrived`);
@@ -57,6 +57,16 @@ export async function withDemo<T>(
     await ended;
     await rm(folder, { recursive: true, force: true });
   }
+}
+
+/** The engine's hints tell how to carry on, but the demo keeps nothing to carry on from. */
+function withoutHints(transfer: Transfer): Transfer {
+  const dropHint = (error: unknown): void => {
+    if (error instanceof TshError) error.hint = undefined;
+  };
+  transfer.subscribe((event) => event.type === 'failure' && dropHint(event.error));
+  transfer.done.catch(dropHint);
+  return transfer;
 }
 
 /** A process of its own gives the server another core, and keeps it from the terminal's signals. */

@@ -40,7 +40,6 @@ export class SftpServer {
       this.input.push(piece);
       while (this.takePacket());
     });
-    stream.on('end', () => stream.end());
     stream.on('close', () => {
       for (const fd of this.files) fs.closeSync(fd);
       this.files.clear();

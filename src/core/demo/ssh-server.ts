@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
-import ssh2, { type AuthContext, type Connection, type ParsedKey } from 'ssh2';
+import ssh2, { type AuthContext, type Connection, type ParsedKey, type ServerChannel } from 'ssh2';
 import { ignore } from '../base/async.js';
 import { type LinkShape, LongLink } from './long-link.js';
 import { SftpServer } from './sftp-server.js';
@@ -36,9 +36,17 @@ function serve(client: Connection, userKey: ParsedKey, root: string): void {
   );
   client.on('session', (acceptSession) => {
     acceptSession().on('subsystem', (accept, reject, { name }) => {
-      if (name === 'sftp') new SftpServer(accept(), root);
+      if (name === 'sftp') serveSftp(accept(), root);
       else reject?.();
     });
+  });
+}
+
+function serveSftp(channel: ServerChannel, root: string): void {
+  new SftpServer(channel, root);
+  channel.on('end', () => {
+    channel.exit(0);
+    channel.end();
   });
 }
 
