@@ -6,7 +6,8 @@ import { reportFailure, runCommand } from './run.js';
 
 /** The only place that ties a command to this process: its arguments, streams, signals and exit. */
 export async function runProcess(): Promise<void> {
-  const argv = rawArguments();
+  // The kernel passes all that follows the program on a #! line as one argument.
+  const argv = rawArguments().flatMap((word, i) => (i === 0 && /^nbd\s/.test(word) ? word.trim().split(/\s+/) : word));
   const terminal = new Terminal(process.stderr, process.env);
   const interrupts = new Interrupts();
   for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(name, () => interrupts.raise(name));

@@ -2,7 +2,7 @@ import type { Layer } from '../device.js';
 import { param } from '../params.js';
 import { type ClientContext, defineFilter } from '../plugin.js';
 import { openReport } from './support/files.js';
-import { type Fields, Journal } from './support/journal.js';
+import { type Fields, Journal, quote } from './support/journal.js';
 import { intercept, type Outcome, type Request } from './support/requests.js';
 
 const PARALLEL_THREAD_MODEL = 3;
@@ -30,7 +30,7 @@ export default defineFilter({
       { act: 'ListExports', id: ++counts.lists, fields: { readonly, tls } },
       below.listExports,
       (list) => ({
-        exports: list.map(({ name }) => name),
+        exports: list.map(({ name }) => quote(name)),
       }),
     ),
   async open(next, { journal, counts }, client) {
@@ -91,7 +91,7 @@ function extentFields(offset: number, extents: Outcome): Fields {
   return {
     extents: extents?.flatMap(({ length, hole, zero }) => {
       end += length;
-      return [hex(end - length), hex(length), [hole && 'hole', zero && 'zero'].filter(Boolean).join(',')];
+      return [hex(end - length), hex(length), `"${[hole && 'hole', zero && 'zero'].filter(Boolean)}"`];
     }),
   };
 }

@@ -6,6 +6,7 @@ import { runProgram } from '../../program.js';
 import { errnoName } from '../../protocol.js';
 import type { ReportFile } from './files.js';
 
+/** The words of a list are quoted already. */
 export type Fields = Record<string, string | number | boolean | string[] | undefined>;
 
 export interface Entry {
@@ -59,7 +60,7 @@ export class Journal {
 }
 
 function plain(value: Fields[string]): string | undefined {
-  if (Array.isArray(value)) return value.map(quote).join(' ');
+  if (Array.isArray(value)) return value.join(' ');
   return typeof value === 'boolean' ? String(Number(value)) : value?.toString();
 }
 
@@ -71,7 +72,7 @@ function assignments(fields: Fields): string[] {
 }
 
 /** nbdkit's quoting, except that a control character is escaped, so that a name cannot forge a line. */
-function quote(word: string): string {
+export function quote(word: string): string {
   return /^[\w.,:/=-]+$/.test(word) ? word : `"${printable(word.replace(/["$`\\]/g, '\\$&'))}"`;
 }
 

@@ -84,7 +84,7 @@ export class Statistics {
       if (!alignments[bits]) continue;
       const aligned = sum(alignments.slice(bits));
       const start = `         ${String(bits).padStart(2)}`;
-      if (aligned * 100 < count * (100 - this.percentile))
+      if (aligned < Math.floor((count * (100 - this.percentile)) / 100))
         return yield `${start}+ bit-aligned: ${percent(aligned, count, 4)} (${aligned})`;
       yield `${start} bit aligned: ${percent(aligned, count, 5)} (${aligned})`;
     }
