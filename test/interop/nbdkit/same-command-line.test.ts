@@ -95,7 +95,11 @@ same(
 same('cow over xz', `nbdkit --filter=cow --filter=xz file disk.img.xz cow-on-read=true ${CHANGE}`, WRITABLE);
 same('cache', `nbdkit --filter=cache file disk.img cache-on-read=true ${CHANGE}`, WRITABLE);
 same('cache=unsafe', `nbdkit --filter=cache file disk.img cache=unsafe ${CHANGE}`, WRITABLE);
-same('readahead', `nbdkit --filter=readahead file disk.img --run 'qemu-img convert $nbd copy'; sha256sum copy disk.img`, /^(\w+) +copy\n\1 /);
+same(
+  'readahead',
+  `nbdkit --filter=readahead file disk.img --run 'qemu-img convert $nbd copy'; sha256sum copy disk.img`,
+  /^(\w+) +copy\n\1 /,
+);
 same('offset', `nbdkit --filter=offset file disk.img offset=1001 range=200K ${CHANGE}`, WRITABLE);
 same('a logical partition', `nbdkit --filter=partition file disk.img partition=7 ${CHANGE}`, WRITABLE);
 same('a GPT partition', `nbdkit --filter=partition file gpt.img partition=7 ${CHANGE}`, WRITABLE);
