@@ -30,13 +30,13 @@ export default defineFilter({
     const key = contentKey(next, client);
     const blocks = await indexes.get(key, () => usableIndex(file, maxBlock));
 
-    function contentOf(block: XzBlock): Promise<Buffer> {
-      let content = decoded.get(block);
-      if (!content) {
-        content = decoding.run(() => decodeXzBlock(file, block));
-        content.catch(() => decoded.delete(block));
-        decoded.set(block, content);
-      }
+    function contentOf(block: XzBlock, lastTry = false): Promise<Buffer> {
+      const begun = decoded.get(block);
+      // It may fail only because the client that began it has left.
+      if (begun) return lastTry ? begun : begun.catch(() => contentOf(block, true));
+      const content = decoding.run(() => decodeXzBlock(file, block));
+      content.catch(() => decoded.delete(block));
+      decoded.set(block, content);
       return content;
     }
 

@@ -53,6 +53,12 @@ describe('cow and cache', () => {
     await expect(starting).rejects.toThrow('"/no/such": no such file');
   });
 
+  test('clients cannot make up export names without end', async () => {
+    const served = await over(testDisk(), '--filter=cow');
+    for (let name = 0; name < 256; name++) await served.open({ exportName: `${name}` });
+    await expect(served.open({ exportName: 'one more' })).rejects.toThrow('at most 256 export names');
+  });
+
   test('writes to different bytes of one block, all at once, are all kept', async () => {
     const disk = await openOver(testDisk(), '--filter=cow');
     const wanted = randomBytes(200);
@@ -239,13 +245,20 @@ describe('compressed disks', () => {
     await expect(openOver(testDisk(await make()), `--filter=${filter}`)).rejects.toThrow(cause);
   });
 
-  test('after a failed read, the next client of gzip starts again', async () => {
-    const below = testDisk(gzipSync(content));
-    const served = await over(below, '--filter=gzip');
-    below.before = (_, __, length) => length > 2 && Promise.reject(failure('EIO'));
-    await expect(served.open()).rejects.toThrow('a test’s EIO');
-    below.before = undefined;
-    expect((await served.open()).size).toBe(content.length);
+  test.each([
+    ['gzip', () => gzipSync(content)],
+    ['xz', xz],
+  ])('when the client that %s is working for fails, one that waited takes over', async (filter, make) => {
+    const below = testDisk(await make());
+    const served = await over(below, `--filter=${filter}`);
+    const disks = filter === 'xz' ? [await served.open(), await served.open()] : [undefined, undefined];
+    below.before = (kind) => {
+      if (kind !== 'read') return;
+      below.before = undefined;
+      throw failure('ESHUTDOWN');
+    };
+    const results = await Promise.allSettled(disks.map(async (disk) => readDisk(disk ?? (await served.open()), 0, 9)));
+    expect(results.map(({ status }) => status).sort()).toEqual(['fulfilled', 'rejected']);
   });
 
   test('tables are read in the units that the disk below asks for', async () => {

@@ -1,3 +1,4 @@
+import { ignore } from '../../../base/async.js';
 import { Budget } from '../../../base/budget.js';
 import { MiB } from '../../../base/bytes.js';
 import { DiskError, type Extent, type Layer } from '../../device.js';
@@ -89,8 +90,13 @@ export class BlockCache {
     const { store, blockSize } = this.overlay;
     const { recent } = store;
     while (this.limits && recent && recent.size * blockSize > this.limits.high) {
-      this.reclaiming ??= this.evict(next, [...recent].slice(0, recent.size - Math.floor(this.limits.low / blockSize)));
-      await this.reclaiming;
+      // Another client's failure is not this one's.
+      if (this.reclaiming) await this.reclaiming.catch(ignore);
+      else {
+        const surplus = recent.size - Math.floor(this.limits.low / blockSize);
+        this.reclaiming = this.evict(next, [...recent].slice(0, surplus));
+        await this.reclaiming;
+      }
     }
   }
 

@@ -1,4 +1,5 @@
 // The lines and the script variables of nbdkit-log-filter(1).
+import { Budget } from '../../../base/budget.js';
 import { describeCause } from '../../../base/errors.js';
 import { printable } from '../../../base/text.js';
 import type { ServerContext } from '../../plugin.js';
@@ -16,7 +17,11 @@ export interface Entry {
   fields?: Fields;
 }
 
+const SCRIPTS_AT_ONCE = 16;
+
 export class Journal {
+  private readonly scripts = new Budget(() => SCRIPTS_AT_ONCE);
+
   constructor(
     private readonly server: ServerContext,
     readonly file?: ReportFile,
@@ -50,12 +55,10 @@ export class Journal {
   private async runScript(script: string, fields: Fields): Promise<void> {
     const variables = Object.entries(fields).map(([name, value]) => [name, plain(value)]);
     const { env, signal, stdinTaken, log } = this.server;
-    await runProgram(['/bin/sh', '-c', script], {
-      env: { ...env, ...Object.fromEntries(variables) },
-      stdout: stdinTaken ? 2 : 1,
-      stderr: 2,
-      stopping: signal,
-    }).catch((error) => log.error(`logscript: ${describeCause(error)}`));
+    const options = { env: { ...env, ...Object.fromEntries(variables) }, stdout: stdinTaken ? 2 : 1, stderr: 2 };
+    await this.scripts
+      .run(() => runProgram(['/bin/sh', '-c', script], { ...options, stopping: signal }))
+      .catch((error) => log.error(`logscript: ${describeCause(error)}`));
   }
 }
 

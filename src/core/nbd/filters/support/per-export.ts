@@ -10,18 +10,19 @@ const MAX_EXPORTS = 256;
 export class PerExport<T> {
   private readonly entries = new Map<string, { value: Promise<T>; users: number }>();
 
-  /** Makes the value for the first client that asks. After a failure the next client tries again. */
-  get(key: string, make: () => Promise<T>): Promise<T> {
-    let entry = this.entries.get(key);
-    if (!entry) {
-      if (this.entries.size >= MAX_EXPORTS)
-        throw new DiskError('ENOMEM', `a filter keeps data for at most ${MAX_EXPORTS} export names`);
-      entry = { value: make(), users: 0 };
-      entry.value.catch(() => this.entries.delete(key));
-      this.entries.set(key, entry);
+  /** Makes the value for the first client that asks. If that fails, perhaps as it has left, the next one tries. */
+  async get(key: string, make: () => Promise<T>): Promise<T> {
+    const entry = this.entries.get(key);
+    if (entry) {
+      entry.users++;
+      return entry.value.catch(() => this.get(key, make));
     }
-    entry.users++;
-    return entry.value;
+    if (this.entries.size >= MAX_EXPORTS)
+      throw new DiskError('ENOMEM', `a filter keeps data for at most ${MAX_EXPORTS} export names`);
+    const value = make();
+    value.catch(() => this.entries.delete(key));
+    this.entries.set(key, { value, users: 1 });
+    return value;
   }
 
   /** For a value that should last only while it has clients: undoes one `get`. */
