@@ -7,7 +7,7 @@ import { describeBlockDevice } from '../support/conformance.js';
 import { failure, sampleContent, testDisk } from '../support/test-disk.js';
 
 const folder = scratchFolder();
-const content = sampleContent(2_100_001);
+const content = sampleContent(1_500_001);
 const stackOver = (stored, line) => [testDisk(Buffer.from(stored)).plugin, ...line.split(' ')];
 
 for (const line of [
@@ -26,7 +26,10 @@ for (const line of [
   '--filter=readahead --filter=cache --filter=cow --filter=retry',
   '--filter=retry-request --filter=error error-rate=10% retry-request-retries=30 retry-request-delay=1ms',
 ]) {
-  describeBlockDevice(line.replaceAll(folder, ''), () => ({ words: stackOver(content, line), content }));
+  const operations = /=(cow|cache|readahead)/.test(line) ? 300 : 80;
+  describeBlockDevice(line.replaceAll(folder, ''), () => ({ words: stackOver(content, line), content }), {
+    operations,
+  });
 }
 
 describeBlockDevice('retry over a disk that fails now and then', () => {

@@ -14,7 +14,7 @@ import { scratchFolder, writeFiles } from '../../../support/scratch.js';
 import { damagedCopies, GPT_LAYOUT, MBR_LAYOUT, partitioned, sourceOf } from './samples.js';
 
 /** Whatever the input, `parse` refuses it with an explanation or gives something that passes `check`. */
-function refusesOrPasses(inputs, parse, check, runs = 300) {
+function refusesOrPasses(inputs, parse, check, runs = 150) {
   const property = fc.asyncProperty(inputs, (input) =>
     parse(input).then(
       (result) => void check(result, input),

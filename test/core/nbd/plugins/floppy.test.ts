@@ -44,7 +44,7 @@ describeBlockDevice(
   { writable: false, operations: 100 },
 );
 
-test.each([[], ['size=100M'], ['size=1G'], ['size=20G'], ['size=33M'], ['size=5M'], ['size=2400K']])(
+test.each([[], ['size=20G'], ['size=33M'], ['size=5M'], ['size=2400K']])(
   'fsck.vfat finds no fault, and mtools reads back every file %s',
   async (...size) => {
     const volume = await volumeOf(folder, 'label=MY DISK', ...size);

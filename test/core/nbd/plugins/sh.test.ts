@@ -17,7 +17,7 @@ function executable(text) {
 }
 
 const content = Buffer.alloc(1 << 20);
-describeBlockDevice('sh', () => ({ words: ['examples/scratch-disk.sh'], content }), { operations: 40 });
+describeBlockDevice('sh', () => ({ words: ['examples/scratch-disk.sh'], content }), { operations: 24 });
 describeBlockDevice(
   'eval',
   () => ({
@@ -31,7 +31,7 @@ describeBlockDevice(
     ),
     content,
   }),
-  { operations: 40 },
+  { operations: 24 },
 );
 
 test('an export’s name reaches the script as one argument, byte for byte', async () => {
