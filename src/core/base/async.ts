@@ -37,6 +37,11 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   return abortable(elapsed, signal).finally(() => clearTimeout(timer));
 }
 
+/** Node takes a longer delay than this for 1 ms. */
+export function timerMs(seconds: number): number {
+  return Math.min(seconds * 1000, 2 ** 31 - 1);
+}
+
 /** How long to wait before the nth try (from 1): doubling up to a cap, with jitter so that clients spread out. */
 export function backOffMs(attempt: number, firstMs = 500, mostMs = 30_000): number {
   return Math.min(mostMs, firstMs * 2 ** (attempt - 1)) * (0.75 + Math.random() / 4);

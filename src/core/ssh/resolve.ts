@@ -65,7 +65,7 @@ class ConfiguredHost implements ResolvedHost {
   /** What this host has been found to need of the system's ssh. */
   private need?: string;
   private masterIsLive = false;
-  private readonly said = new Set<string>();
+  private readonly reported = new Set<string>();
 
   constructor(
     private readonly destination: Destination,
@@ -154,8 +154,9 @@ class ConfiguredHost implements ResolvedHost {
     if (extra || ['SILENT', 'FATAL', 'ERROR'].includes(logLevel)) silenced.push('banner', 'notice');
     if (extra || ['SILENT', 'FATAL'].includes(logLevel)) silenced.push('warning');
     return (type, text) => {
-      if (silenced.includes(type) || this.said.has(text)) return;
-      if ((type === 'banner' || type === 'warning') && this.said.size < MOST_REMEMBERED_MESSAGES) this.said.add(text);
+      if (silenced.includes(type) || this.reported.has(text)) return;
+      if ((type === 'banner' || type === 'warning') && this.reported.size < MOST_REMEMBERED_MESSAGES)
+        this.reported.add(text);
       this.options.onEvent?.({ type, host: printable(this.name), text });
     };
   }

@@ -1,7 +1,7 @@
 import { connect } from 'node:net';
 import { type Duplex, pipeline } from 'node:stream';
 import type { Client } from 'ssh2';
-import { ignore } from '../../base/async.js';
+import { ignore, timerMs } from '../../base/async.js';
 import { formatDuration } from '../../base/units.js';
 import { ChannelConnection, type SessionSettings } from '../channels/connection.js';
 import type { Field, FieldReader } from '../channels/messages.js';
@@ -9,7 +9,7 @@ import type { AcceptHandler, Channel, Connection, Endpoint, RemoteListener } fro
 import { endpointText } from '../endpoint.js';
 import { refusal } from '../failures.js';
 import type { SessionProof } from '../keys/agent.js';
-import { type RekeyLimit, Ssh2Packets, timerMs } from './ssh2-internals.js';
+import { type RekeyLimit, Ssh2Packets } from './ssh2-internals.js';
 
 export interface ConnectionSettings extends SessionSettings {
   serverAliveInterval: number;

@@ -6,6 +6,7 @@ import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Client } from 'ssh2';
 import transportHandlers from 'ssh2/lib/protocol/handlers.js';
+import { timerMs } from '../../base/async.js';
 import { GiB } from '../../base/bytes.js';
 import { describeCause } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
@@ -52,11 +53,6 @@ let randomLeft = 0;
 function fillRandomly(packet: Buffer, at: number, count: number): void {
   if (randomLeft < count) randomLeft = randomFillSync(randomPool).length;
   for (let i = 0; i < count; i++) packet[at + i] = randomPool[--randomLeft] as number;
-}
-
-/** Node takes a longer delay than this for 1 ms. */
-export function timerMs(seconds: number): number {
-  return Math.min(seconds * 1000, 2 ** 31 - 1);
 }
 
 /** The packet layer of a client that has logged in. It also renews the keys, which ssh2 never does unasked. */

@@ -67,7 +67,11 @@ export function assembleAlgorithms(list: string, { defaults, known }: AlgorithmF
     .replace(/^[-+^]/, '')
     .split(',')
     .filter(Boolean);
-  if (list.startsWith('-')) return defaults.filter((name) => !matchesList(name, patterns));
+  if (list.startsWith('-')) {
+    const left = defaults.filter((name) => !matchesList(name, patterns));
+    if (left.length === 0) throw new BadLine('no algorithm is left');
+    return left;
+  }
   const named = patterns.flatMap((pattern) => {
     const names = known.filter((name) => matchesPattern(name, pattern));
     if (names.length === 0) throw new BadLine(`unknown algorithm ${quoted(pattern)}`);

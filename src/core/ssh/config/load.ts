@@ -1,12 +1,14 @@
+import { existsSync } from 'node:fs';
 import { isIP } from 'node:net';
+import { nativePath } from '../../base/bytes.js';
 import { ConnectError } from '../../base/errors.js';
-import { quoted } from '../../base/text.js';
+import { printable, quoted } from '../../base/text.js';
 import { checkDestination } from '../destination.js';
 import type { Destination, LoginOptions } from '../host.js';
 import type { HostConfig } from './config.js';
 import { ConfigReader } from './reader.js';
 import { SETTINGS, type Settings } from './settings.js';
-import { expand, expandPath, localUser, type Tokens, tokensFor } from './tokens.js';
+import { expand, expandPath, expandTilde, localUser, type Tokens, tokensFor } from './tokens.js';
 
 const DEFAULTS = Object.fromEntries(
   Object.entries(SETTINGS).map(([name, { fallback }]) => [name, fallback]),
@@ -30,7 +32,8 @@ export async function loadConfig(destination: Destination, options: LoginOptions
   const env = options.env ?? process.env;
   const reader = new ConfigReader(name, env, options.sshProgram ?? 'ssh');
   const { values } = reader;
-  if (options.identityFiles?.length) values.identityFile = [...new Set(options.identityFiles)];
+  const identities = existingIdentities(name, options, env);
+  if (identities.length > 0) values.identityFile = identities;
   for (const option of options.sshOptions ?? []) await reader.readOption(option);
   if (user !== undefined) values.user ??= user;
   if (port !== undefined) values.port ??= port;
@@ -56,6 +59,19 @@ export async function loadConfig(destination: Destination, options: LoginOptions
   expandSettings(settings, tokens, env);
   const given = new Set(Object.keys(values) as (keyof Settings)[]);
   return { ...settings, name, tokens, given, fallbacksUsed, foreign: [...reader.foreign] };
+}
+
+/** As in ssh, a missing -i is a warning, and leaves the usual keys in use. */
+function existingIdentities(
+  host: string,
+  { identityFiles = [], onEvent }: LoginOptions,
+  env: NodeJS.ProcessEnv,
+): string[] {
+  return [...new Set(identityFiles.map((name) => expandTilde(name, env)))].filter((path) => {
+    if (/^pkcs11:|%|\$\{/.test(path) || [path, `${path}.pub`].some((file) => existsSync(nativePath(file)))) return true;
+    onEvent?.({ type: 'warning', host: printable(host), text: `cannot use ${printable(path)}: no such file` });
+    return false;
+  });
 }
 
 function withDefaults(values: Partial<Settings>): Settings {

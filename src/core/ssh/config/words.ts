@@ -27,7 +27,7 @@ function splitWords(text: string): string[] {
   let quote: string | undefined;
   for (let at = 0; at < text.length; at++) {
     const character = text.charAt(at);
-    if (!quote && (character === ' ' || character === '\t')) {
+    if (!quote && /\s/.test(character)) {
       if (word !== undefined) words.push(word);
       word = undefined;
       continue;

@@ -51,6 +51,9 @@ export class NeedsOpenSsh extends LoginError {
   }
 }
 
+/** A key was sent before the server had said what it wants, and the server took that badly. */
+export class WrongGuess extends Error {}
+
 export async function askHidden(
   attempt: Attempt,
   kind: Prompt['kind'],

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { exitStatusOf } from '../config/programs.js';
 import type { SessionProof } from '../keys/agent.js';
-import { type Attempt, NeedsOpenSsh } from './attempt.js';
-import { Conversation, WrongGuess } from './conversation.js';
+import { type Attempt, NeedsOpenSsh, WrongGuess } from './attempt.js';
+import { Conversation, Silence } from './conversation.js';
 import { type Dialogue, Hangup } from './dialogue.js';
 import type { Offer } from './identities.js';
 import { keyboardInteractiveMethod, type Method, passwordMethod, publicKeyMethod } from './methods.js';
@@ -42,10 +42,13 @@ export async function authenticate(
     if (knowsTheWay || guessesKey) await methods.get(first)?.();
     if (knowsTheWay && !talk.accepted && !talk.wanted) talk.probe();
     await talk.awaitProbe();
+    talk.onAGuess = false;
     await takeTurns(talk, methods, credentials.notes);
   } catch (error) {
     if (!(error instanceof Hangup)) throw error;
-    if (talk.onAGuess && error.reason !== undefined && !trail.askFirst) throw new WrongGuess();
+    // Once a server has taken such haste, only its own word counts as objecting to it.
+    const objected = error.reason !== undefined || (trail.steps.length === 0 && !(error instanceof Silence));
+    if (talk.onAGuess && objected && !trail.askFirst) throw new WrongGuess();
     throw REFUSALS.includes(error.reason ?? 0)
       ? talk.denial(error.message, hintsAfterHangup(talk, credentials))
       : error;

@@ -1,16 +1,15 @@
-import { abortable } from '../../base/async.js';
+import { abortable, timerMs } from '../../base/async.js';
 import { LoginError } from '../../base/errors.js';
 import { printable, printableLines, quoted } from '../../base/text.js';
 import { formatDuration } from '../../base/units.js';
-import { timerMs } from '../builtin/ssh2-internals.js';
 import type { Field } from '../channels/messages.js';
-import type { Attempt, Step } from './attempt.js';
+import { type Attempt, type Step, WrongGuess } from './attempt.js';
 import { type Dialogue, Hangup, type Reply } from './dialogue.js';
 
 const MOST_REPLIES = 1000;
 
-/** A key was sent before the server had said what it wants, and the server took that badly. */
-export class WrongGuess extends Error {}
+/** The server has said nothing for longer than the config allows. */
+export class Silence extends Hangup {}
 
 /** Requests and their replies, and where they have brought the login so far. */
 export class Conversation {
@@ -34,7 +33,7 @@ export class Conversation {
   /** Asks what the server wants (RFC 4252, section 5.2), without waiting: a first real request may follow at once. */
   probe(): void {
     this.dialogue.request('none', [], false);
-    this.probing = true;
+    this.probing = this.onAGuess = true;
   }
 
   async awaitProbe(): Promise<void> {
@@ -71,7 +70,7 @@ export class Conversation {
     const ms = timerMs(config.serverAliveInterval * config.serverAliveCountMax);
     let timer: NodeJS.Timeout | undefined;
     const silence = new Promise<never>((_, reject) => {
-      if (ms > 0) timer = setTimeout(() => reject(new Hangup(`no answer for ${formatDuration(ms)}`)), ms);
+      if (ms > 0) timer = setTimeout(() => reject(new Silence(`no answer for ${formatDuration(ms)}`)), ms);
     });
     return abortable(Promise.race([arrival, silence]), signal).finally(() => clearTimeout(timer));
   }

@@ -46,6 +46,8 @@ export class Hangup extends Error {
 /** The exchange of messages with one server, from its greeting to the end of authentication. */
 export class Dialogue {
   readonly client: Client = new Ssh2Client();
+  /** Our version line is on its way. */
+  readonly greeted: Promise<void> = new Promise((resolve) => setImmediate(resolve));
   /** The server has proved that it holds `hostKey`. Whether that key is the right one is for the caller to check. */
   readonly keysExchanged: Promise<SessionProof & { negotiated: NegotiatedAlgorithms }>;
   /** The server accepted the request for authentication, and so has named its signature algorithms if it ever will. */
@@ -53,11 +55,11 @@ export class Dialogue {
   /** From server-sig-algs (RFC 8308, section 3.1). */
   signatureAlgorithms?: string[];
   greeting: Buffer = Buffer.alloc(0);
-  finished = false;
   private readonly protocol: Protocol;
   private readonly packets: Ssh2Packets;
   private readonly replies: Reply[] = [];
   private arrival?: Deferred<void>;
+  private finished = false;
   private held: Buffer[] = [];
 
   constructor(
@@ -74,6 +76,7 @@ export class Dialogue {
     };
     this.client.on('error', (error) => onHangup(new Hangup(printable(describeCause(error)))));
     socket.on('end', this.closed).on('close', this.closed);
+    if (socket.destroyed) this.closed();
     const ident = `tsh_${version.replace(/[-\s]/g, '_')}`;
     this.client.connect({ sock: socket, username: user, algorithms, hostVerifier, ident, readyTimeout: 0 });
     socket.on('data', this.noteGreeting);
@@ -168,7 +171,8 @@ export class Dialogue {
     this.arrival?.resolve();
   }
 
-  private readonly closed = (): void => this.onHangup(new Hangup('the server closed the connection'));
+  private readonly closed = (): void =>
+    this.onHangup(new Hangup(describeCause(this.socket.errored ?? 'the server closed the connection')));
 
   private readonly noteGreeting = (piece: Buffer): void => {
     if (this.greeting.length < MOST_GREETING_BYTES) this.greeting = Buffer.concat([this.greeting, piece]);

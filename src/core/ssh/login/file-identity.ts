@@ -23,18 +23,18 @@ export class FileIdentity implements Identity {
   key?: PublicKey;
   private readonly lock: Lock;
 
-  /** `version` differs when the file does. `companion` is the key in the .pub file beside it. */
+  /** `text` is the file's content, and `companion` is the key in the .pub file beside it. */
   constructor(
     private readonly attempt: Attempt,
     path: string,
-    version: string,
+    text: string,
     private readonly file: KeyFile,
     companion: PublicKey | undefined,
     private readonly agent: Agent | undefined,
   ) {
     const locks = locksByPerson.get(attempt.person) ?? new Map<string, Lock>();
-    this.lock = locks.get(version) ?? { turn: Promise.resolve() };
-    locksByPerson.set(attempt.person, locks.set(version, this.lock));
+    this.lock = locks.get(text) ?? { turn: Promise.resolve() };
+    locksByPerson.set(attempt.person, locks.set(text, this.lock));
     this.label = printable(path);
     this.key = file.publicKey ?? (this.lock.opened ? publicKeyOf(this.lock.opened) : companion);
   }

@@ -8,7 +8,7 @@ import { isMissing, readTextFile } from '../config/files.js';
 import { expandPath } from '../config/tokens.js';
 import { Agent } from '../keys/agent.js';
 import { parseKeyFile } from '../keys/key-file.js';
-import { isCertificate, type PublicKey, parsePublicKeyLine } from '../keys/public-key.js';
+import { fingerprint, isCertificate, type PublicKey, parsePublicKeyLine } from '../keys/public-key.js';
 import { type Attempt, HUMAN_DELAY_MS } from './attempt.js';
 import { FileIdentity } from './file-identity.js';
 import { type Identity, UnusableKey } from './identity.js';
@@ -16,6 +16,8 @@ import { type Identity, UnusableKey } from './identity.js';
 const LARGEST_KEY_FILE = MiB;
 /** In a FIDO signature's flags (PROTOCOL.u2f). */
 const USER_PRESENT = 1;
+/** Enough to tell apart keys that have one comment. */
+const SHORT_FINGERPRINT = 'SHA256:'.length + 8;
 
 /** A public key, or a certificate, to offer, and who signs for it. */
 export interface Offer {
@@ -36,7 +38,8 @@ export class Keyring {
 
   /** Keys that the config names come before the agent's others, which could use up the server's MaxAuthTries. */
   async offers(): Promise<Offer[]> {
-    const { config, env } = this.attempt;
+    const { config, env, signal } = this.attempt;
+    signal.throwIfAborted();
     if (config.pubkeyAuthentication === 'no') return [];
     const named = config.given.has('identityFile');
     const uris = config.identityFile.filter((name) => name.startsWith('pkcs11:'));
@@ -98,7 +101,7 @@ export class Keyring {
   private agentIdentity(agent: Agent, key: PublicKey, comment: string): Identity {
     const { attempt } = this;
     return {
-      label: `${printable(comment) || key.family} in the agent`,
+      label: `${printable(comment) || key.family} [${fingerprint(key).slice(0, SHORT_FINGERPRINT)}] in the agent`,
       key,
       ready: attempt.trail.steps.some((step) => step.key?.equals(key.blob)),
       unlock: async () => key,

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { connect, isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { abortable, sleep } from '../../base/async.js';
+import { abortable, ignore } from '../../base/async.js';
 import { ConnectError, describeCause, TshError } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
 import type { HostConfig } from '../config/config.js';
@@ -11,7 +11,6 @@ import type { Attempt } from './attempt.js';
 
 /** Node gives an address up after 250 ms when there is another, which is less than a long link's round trip. */
 const PATIENCE_PER_ADDRESS_MS = 2000;
-const PAUSE_BETWEEN_ATTEMPTS_MS = 1000;
 
 /** A stream to the server. Destroying it ends whatever carries it. */
 export interface Route {
@@ -31,19 +30,14 @@ export function unreachable(config: HostConfig, cause: string, hint?: string): C
 export async function openRoute(attempt: Attempt, jump: Host | undefined, startClock: () => void): Promise<Route> {
   if (jump) return throughJumpHost(attempt, jump, startClock);
   startClock();
-  const { proxyCommand, connectionAttempts } = attempt.config;
+  const { proxyCommand } = attempt.config;
   if (proxyCommand) return (await import('./proxy-command.js')).startProxyCommand(attempt, proxyCommand);
-  for (let tries = 1; ; tries++) {
-    try {
-      return await direct(attempt);
-    } catch (error) {
-      attempt.signal.throwIfAborted();
-      const unknown = (error as NodeJS.ErrnoException).syscall === 'getaddrinfo';
-      const cause = unknown ? 'the name could not be resolved' : describeCause(error);
-      if (tries >= connectionAttempts) throw unreachable(attempt.config, cause);
-      await sleep(PAUSE_BETWEEN_ATTEMPTS_MS, attempt.signal);
-      startClock();
-    }
+  try {
+    return await direct(attempt);
+  } catch (error) {
+    attempt.signal.throwIfAborted();
+    const unknown = (error as NodeJS.ErrnoException).syscall === 'getaddrinfo';
+    throw unreachable(attempt.config, unknown ? 'the name could not be resolved' : describeCause(error));
   }
 }
 
@@ -60,7 +54,7 @@ async function direct({ config, extra, trail, signal, report }: Attempt): Promis
     noDelay: true,
     keepAlive: config.tcpKeepAlive,
     autoSelectFamilyAttemptTimeout: PATIENCE_PER_ADDRESS_MS,
-  });
+  }).on('error', ignore);
   try {
     await abortable(once(socket, 'connect'), signal);
   } catch (error) {
@@ -75,7 +69,7 @@ async function throughJumpHost({ config, extra, signal }: Attempt, jump: Host, s
   try {
     startClock();
     const socket = await abortable(hop.dial({ host: config.hostName, port: config.port }), signal);
-    socket.once('close', () => hop.close());
+    socket.on('error', ignore).once('close', () => hop.close());
     return { socket };
   } catch (error) {
     hop.close();
