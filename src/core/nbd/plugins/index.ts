@@ -7,6 +7,7 @@ export const plugins: Record<string, () => Promise<{ default: Plugin | PluginLoa
   memory: () => import('./memory.js'),
   null: () => import('./null.js'),
   // Remote
+  ssh: () => import('./ssh/index.js'),
   // Made up on the spot
   data: () => import('./data.js'),
   floppy: () => import('./floppy.js'),

@@ -6,7 +6,12 @@ const ASKED_ONCE: Prompt['kind'][] = ['unknown-host', 'confirmation'];
 const NOT_A_LASTING_PASSWORD = /one.?time|otp|code|token|verif|factor|challenge|\b(new|old|current|retype)\b/i;
 
 /** Whether the same answer will do next time. PAM asks for an ordinary password through keyboard-interactive. */
-function hasLastingAnswer({ kind, name = '', instruction = '', questions: [question, ...more] }: Prompt): boolean {
+export function hasLastingAnswer({
+  kind,
+  name = '',
+  instruction = '',
+  questions: [question, ...more],
+}: Prompt): boolean {
   if (!question || more.length > 0 || ASKED_ONCE.includes(kind)) return false;
   if (kind !== 'keyboard-interactive') return true;
   const wording = `${name} ${instruction} ${question.text.replace(/\S+@\S+/g, '')}`;

@@ -6,6 +6,7 @@ import { MiB, nativePath } from '../../../base/bytes.js';
 import { errorCode } from '../../../base/errors.js';
 import { type BlockDevice, DiskError, type Extent, type ZeroFlags } from '../../device.js';
 import type { Native } from '../../native.js';
+import { probeSize } from '../../probe-size.js';
 
 // From Linux's headers.
 const Seek = { END: 2, DATA: 3, HOLE: 4 };
@@ -161,15 +162,9 @@ class OpenFile {
   }
 }
 
-/** stat gives a block device's size as 0. Without lseek, it is the first offset at which nothing can be read. */
-async function deviceSize(handle: FileHandle, native: Native | undefined): Promise<number> {
+function deviceSize(handle: FileHandle, native: Native | undefined): Promise<number> {
   if (native) return native.lseek(handle.fd, 0, Seek.END);
-  const byte = Buffer.alloc(1);
-  let size = 0;
-  for (let step = 2 ** 52; step >= 512; step /= 2) {
-    if ((await handle.read(byte, 0, 1, size + step - 1)).bytesRead > 0) size += step;
-  }
-  return size;
+  return probeSize(async (offset) => (await handle.read(Buffer.alloc(1), 0, 1, offset)).bytesRead > 0);
 }
 
 /** From sysfs, where a partition has its disk's queue. The device's number is split as glibc's major() and minor() do. */
