@@ -7,6 +7,7 @@ import { ConnectionLostError, describeCause, errorCode } from '../../base/errors
 import { DiskError } from '../device.js';
 import { loadNative } from '../native.js';
 import type { ClientContext, Log, Peer } from '../plugin.js';
+import { localDescriptor } from '../socket-internals.js';
 import type { Stack } from '../stack.js';
 import { Activity, type ClientActivity, describePeer } from './activity.js';
 import { FramePool } from './frames.js';
@@ -104,6 +105,7 @@ export class NbdServer {
         const { mostRequests = MOST_REQUESTS, traceRequests: tracing = false } = setting;
         const shared = { frames: this.frames, activity, client, log, abandoned };
         const transmission = new Transmission(handshake.socket, agreement, { mostRequests, tracing, ...shared });
+        handshake.socket = transmission.socket;
         connection.finish = () => transmission.stop();
         await transmission.run();
       } finally {
@@ -147,11 +149,10 @@ async function prepareSocket(socket: Partial<Socket>): Promise<Peer> {
     return { family: mapped || !address.includes(':') ? 'ipv4' : 'ipv6', address: mapped ?? address, port };
   }
   const native = await loadNative();
-  // Node has no public way to a socket's descriptor.
-  const handle = (socket as { _handle?: { fd?: number } | null })._handle;
-  if (handle?.fd === undefined || handle.constructor.name !== 'Pipe') return { family: 'none' };
-  native?.setSendBuffer(handle.fd, MiB);
-  return { family: 'unix', ...native?.peerCredentials(handle.fd) };
+  const fd = localDescriptor(socket);
+  if (fd === undefined) return { family: 'none' };
+  native?.setSendBuffer(fd, MiB);
+  return { family: 'unix', ...native?.peerCredentials(fd) };
 }
 
 /** Ends the stream in good order, which TLS needs, without waiting long for a client that does not read. */

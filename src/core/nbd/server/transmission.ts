@@ -6,6 +6,7 @@ import { describeCause } from '../../base/errors.js';
 import type { DiskError } from '../device.js';
 import type { Log } from '../plugin.js';
 import { Command, CommandFlag, Errno, errnoName } from '../protocol.js';
+import { withOwnBuffers } from '../socket-internals.js';
 import type { Activity, ClientActivity } from './activity.js';
 import { type FramePool, frameSize, HEADROOM } from './frames.js';
 import {
@@ -27,6 +28,8 @@ const MOST_HELD = 33 * MiB;
 /** No read starts while this much waits for the client, so data goes out while the processor still has it cached. */
 const MOST_UNSENT = 512 * KiB;
 const MOST_UNPARSED = 128 * KiB;
+/** After a long payload another is likely, of which little should be read before its frame is known. */
+const SHORT_READ = 1 * KiB;
 const NO_FRAME = Buffer.alloc(0);
 
 export interface TransmissionSetting {
@@ -53,10 +56,15 @@ interface Admitted {
 
 /** The transmission phase of one connection: it takes requests while there is room, and answers each when it ends. */
 export class Transmission {
+  /** Takes the place of the socket that was given. */
+  readonly socket: Duplex;
+  private readonly scratch = Buffer.allocUnsafeSlow(32 * KiB);
   private readonly input = new ByteQueue();
   private readonly outcome = deferred();
   private waiting?: Request;
   private receiving?: Admitted;
+  /** The write into whose frame the socket is reading. */
+  private filling?: Admitted;
   private unanswered = 0;
   private held = 0;
   private inputEnded = false;
@@ -66,10 +74,14 @@ export class Transmission {
   private failure?: unknown;
 
   constructor(
-    private readonly socket: Duplex,
+    given: Duplex,
     private readonly agreement: Agreement,
     private readonly setting: TransmissionSetting,
-  ) {}
+  ) {
+    for (let early = given.read(); early; early = given.read()) this.input.push(early);
+    const onread = { buffer: () => this.nextBuffer(), callback: (count: number) => this.received(count) };
+    this.socket = withOwnBuffers(given, onread) ?? given;
+  }
 
   /** Ends when the client has left and nothing is under way. Rejects if the client broke the protocol. */
   run(): Promise<void> {
@@ -93,6 +105,25 @@ export class Transmission {
   stop(): void {
     this.accepting = false;
     this.advance();
+  }
+
+  private nextBuffer(): Buffer {
+    const { receiving, filling: filled } = this;
+    const direct = receiving && !receiving.refused && receiving.missing > 0 && this.input.length === 0;
+    this.filling = direct ? receiving : undefined;
+    if (!this.filling)
+      return filled && filled.request.length > this.scratch.length
+        ? this.scratch.subarray(0, SHORT_READ)
+        : this.scratch;
+    const end = HEADROOM + this.filling.request.length;
+    return this.filling.frame.subarray(end - this.filling.missing, end);
+  }
+
+  private received(count: number): true {
+    if (this.filling) this.filling.missing -= count;
+    else if (this.accepting) this.input.push(Buffer.from(this.scratch.subarray(0, count)));
+    this.advance();
+    return true;
   }
 
   private readonly advance = (): void => {

@@ -1,4 +1,4 @@
-import { constants, readSync, type Stats } from 'node:fs';
+import { constants, readSync, type Stats, writeSync } from 'node:fs';
 import { type FileHandle, open, readFile, statfs } from 'node:fs/promises';
 import { constants as system } from 'node:os';
 import { ignore } from '../../../base/async.js';
@@ -16,7 +16,7 @@ const Advice = { normal: 0, random: 1, sequential: 2, willNeed: 3, dontNeed: 4 }
 const TMPFS = 0x01021994;
 
 /** Copying more than this on the main thread would hold up other clients. */
-const LONGEST_DIRECT_READ = 2 * MiB;
+const LONGEST_DIRECT_COPY = 2 * MiB;
 const EXTENTS_PER_CALL = 1024;
 
 export interface FileOptions {
@@ -100,7 +100,7 @@ class OpenFile {
 
   /** Handing a read to another thread costs several times what copying 4 KiB from memory does. */
   private readWithoutWaiting(buffer: Buffer, offset: number): number {
-    if (buffer.length > LONGEST_DIRECT_READ) return 0;
+    if (buffer.length > LONGEST_DIRECT_COPY) return 0;
     if (this.inMemory) return readSync(this.handle.fd, buffer, 0, buffer.length, offset);
     const count = (this.tryCache && this.options.native?.readCached(this.handle.fd, buffer, offset)) || 0;
     if (count < 0 && count !== -system.errno.EAGAIN) this.tryCache = false;
@@ -108,7 +108,8 @@ class OpenFile {
   }
 
   async write(data: Buffer, offset: number): Promise<void> {
-    for (let done = 0; done < data.length; ) {
+    const direct = this.inMemory && data.length <= LONGEST_DIRECT_COPY;
+    for (let done = direct ? writeSync(this.handle.fd, data, 0, data.length, offset) : 0; done < data.length; ) {
       done += (await this.handle.write(data, done, data.length - done, offset + done)).bytesWritten;
     }
     if (!this.options.uncached) return;
