@@ -66,7 +66,8 @@ export default {
     const { names, tsh, parallel } = await startNodes(100);
     const seconds = await medians(runs, {
       tsh: async () => (await tsh('run', ['-H', 'n[1-100]', 'true'], '', '')).seconds,
-      'parallel --nonall': async () => (await parallel(['--nonall', '-j0', '-S', names.join(), 'true'], '', '')).seconds,
+      'parallel --nonall': async () =>
+        (await parallel(['--nonall', '-j0', '-S', names.join(), 'true'], '', '')).seconds,
     });
     report('`run true` on 100 nodes', seconds, 's', { result: seconds['parallel --nonall'] / seconds.tsh, atLeast: 1 });
   },

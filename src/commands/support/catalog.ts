@@ -19,6 +19,7 @@ export const catalog: CatalogEntry[] = [
   { name: 'dist run', load: () => import('../dist/run.js') },
   { name: 'dist map', load: () => import('../dist/map.js') },
   { name: 'dist eval', load: () => import('../dist/eval.js') },
+  { name: 'dist repl', load: () => import('../dist/repl.js') },
   { name: 'dist nodes', load: () => import('../dist/nodes.js') },
   // The rest
   { name: 'demo', load: () => import('../demo.js') },

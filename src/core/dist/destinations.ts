@@ -3,8 +3,8 @@ import type { Host, LoginOptions } from '../ssh/host.js';
 import { HERE } from './hosts.js';
 import { localMachine, type Machine, sshMachine } from './machine.js';
 
-/** Without these, one silent node would hold its jobs for ever. The user's config wins over them. */
-const NOTICING_SILENCE = ['ConnectTimeout=20', 'ServerAliveInterval=10'];
+/** Without this, a node whose link goes silent would hold its jobs for ever. The user's config wins over it. */
+const KEEPALIVE = 'ServerAliveInterval=10';
 
 /** `name` is an ssh destination, which may end in :PORT, or ":" for this machine. Nothing connects yet. */
 export function machineNamed(name: string, options: LoginOptions = {}): Machine {
@@ -14,7 +14,7 @@ export function machineNamed(name: string, options: LoginOptions = {}): Machine 
 /** Checks the name at once, and reads the config when the host is first wanted. */
 export function hostNamed(name: string, options: LoginOptions): () => Promise<Host> {
   const [destination = parseDestination(name)] = /(^[^:]*|\]):\d+$/.test(name) ? parseJumpHosts(name) : [];
-  const fallbackOptions = [...(options.fallbackOptions ?? []), ...NOTICING_SILENCE];
+  const fallbackOptions = [...(options.fallbackOptions ?? []), KEEPALIVE];
   let host: Promise<Host> | undefined;
   return () => {
     host ??= import('../ssh/resolve.js').then(({ resolveHost }) =>

@@ -104,21 +104,22 @@ export class Distribution implements AsyncIterable<Result[]> {
 
   async *[Symbol.asyncIterator](): AsyncGenerator<Result[]> {
     const { signal } = this.options;
+    const stopped = this.stopper.signal;
     signal?.throwIfAborted();
     const interrupt = (): void => this.stop(signal?.reason);
     signal?.addEventListener('abort', interrupt);
     this.startedAt = performance.now();
-    const running = this.lanes.map((lane) => lane.run(this.stopper.signal));
+    const running = this.lanes.map((lane) => lane.run(stopped));
     const balancer = setInterval(() => this.balance(), BALANCE_EVERY_MS);
     void this.readInput();
     try {
       while (!this.inputEnded || this.counts.given < this.counts.total) {
         const results = this.takeResults();
         if (results.length > 0) yield results;
-        else if (this.stopper.signal.aborted) throw this.stopper.signal.reason;
-        else await this.nextChange();
+        else if (!stopped.aborted) await this.nextChange();
+        else throw stopped.reason;
+        if (this.endsTheRun(results.at(-1))) throw stopped.reason;
       }
-      if (this.stopper.signal.aborted && this.counts.failed > 0) throw this.stopper.signal.reason;
       if (this.inputError) throw this.inputError;
     } finally {
       signal?.removeEventListener('abort', interrupt);
@@ -158,10 +159,15 @@ export class Distribution implements AsyncIterable<Result[]> {
       this.due.shift();
       results.push(result);
       this.counts.heldBytes -= result.size + result.job.size;
+      if (this.endsTheRun(result)) break;
     }
     this.counts.given += results.length;
     if (results.length > 0) this.changed();
     return results;
+  }
+
+  private endsTheRun(outcome: Outcome | undefined): boolean {
+    return outcome?.failure !== undefined && !this.options.keepGoing;
   }
 
   private ended(entry: Entry, outcome: Outcome, node: string): void {
@@ -223,7 +229,7 @@ export class Distribution implements AsyncIterable<Result[]> {
 
   private startingShare(): number {
     const starting = performance.now() - this.startedAt < STARTING_MS;
-    if (!starting || !this.inputEnded || this.lanes.every(({ everUp, error }) => everUp || error)) return Infinity;
+    if (!starting || this.lanes.every(({ everUp, error }) => everUp || error)) return Infinity;
     return Math.ceil(this.counts.total / this.lanes.filter(({ error }) => !error).length);
   }
 

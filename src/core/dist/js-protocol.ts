@@ -30,7 +30,6 @@ export function jsProtocol(task: Task, { workdir, nodePath, timeoutMs }: JobOpti
   return {
     launch: [
       requireNode(nodePath),
-      'case $node in /*) ;; *) node=$PWD/$node ;; esac',
       enter(workdir),
       `exec "$node" -e ${shellQuote(supervisorLoader(mark.text))} "$slots"`,
     ].join('\n'),

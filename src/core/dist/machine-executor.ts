@@ -12,7 +12,7 @@ import {
   type WorkerStatus,
 } from './executor.js';
 import { Lookahead } from './lookahead.js';
-import { explainEnd, type Machine, type Shell } from './machine.js';
+import { answerInTime, explainEnd, type Machine, type Shell } from './machine.js';
 import type { Protocol } from './protocol.js';
 import { protocolFor } from './protocols.js';
 import { COUNT_CPUS } from './scripts.js';
@@ -30,7 +30,7 @@ export function machineExecutor(machine: Machine): Executor {
         const protocol = protocolFor({ ...work, nodePath: work.nodePath ?? machine.nodePath });
         shell = await machine.openShell(`slots=${work.slots ?? COUNT_CPUS}\n${protocol.launch}`, signal);
         const worker = new MachineWorker(machine.name, shell, protocol, listener);
-        await abortable(worker.listen(), signal);
+        await answerInTime(worker.listen(), signal);
         return worker;
       } catch (error) {
         shell?.close();

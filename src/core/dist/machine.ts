@@ -1,8 +1,9 @@
 import { spawn } from 'node:child_process';
 import type { Readable, Writable } from 'node:stream';
 import { text } from 'node:stream/consumers';
-import { abortable, ignore } from '../base/async.js';
+import { abortable, backOffMs, ignore, sleep } from '../base/async.js';
 import { toBytes } from '../base/bytes.js';
+import { describeCause, LoginError } from '../base/errors.js';
 import { printable } from '../base/text.js';
 import type { Connection, ExitStatus } from '../ssh/connection.js';
 import type { Host } from '../ssh/host.js';
@@ -11,6 +12,7 @@ import { HERE } from './hosts.js';
 import { UNFIT } from './scripts.js';
 
 export const LOGINS_AT_ONCE = 32;
+const MOST_LOGIN_TRIES = 6;
 const KEPT_STDERR = 2048;
 
 /** A running POSIX sh that reads its script from `stdin`. Its streams never emit an error unheard. */
@@ -62,17 +64,30 @@ export function localMachine(env?: NodeJS.ProcessEnv): Machine {
 }
 
 /** Each shell has a connection of its own, and one session on it, so that MaxSessions 1 is enough. */
-export function sshMachine(name: string, host: () => Promise<Pick<Host, 'connect'>>): Machine {
+export function sshMachine(name: string, host: () => Promise<Host>): Machine {
   return {
     name,
     async openShell(script, signal) {
-      const connection = await (await host()).connect({ signal });
+      const connection = await logIn(await host(), signal);
       return abortable(startShell(connection, script), signal).catch((error) => {
         connection.close();
         throw error;
       });
     },
   };
+}
+
+/** Many nodes behind one sshd, such as a jump host, pass its MaxStartups, and it hangs up on some at random. */
+async function logIn(host: Host, signal: AbortSignal | undefined): Promise<Connection> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await host.connect({ signal });
+    } catch (error) {
+      const hungUp = !(error instanceof LoginError) && /MaxStartups|reset|closed/i.test(describeCause(error));
+      if (!hungUp || attempt === MOST_LOGIN_TRIES) throw error;
+      await sleep(backOffMs(attempt, 250) * (0.5 + Math.random()), signal);
+    }
+  }
 }
 
 async function startShell(connection: Connection, script: string): Promise<Shell> {
@@ -87,6 +102,13 @@ async function startShell(connection: Connection, script: string): Promise<Shell
 
 function drained(...streams: Readable[]): Promise<unknown> {
   return Promise.all(streams.map((stream) => new Promise((done) => stream.on('end', done).on('close', done))));
+}
+
+/** A login script may wait for ever, for input or for a dead file server. */
+export async function answerInTime<T>(answer: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  const patience = new AbortController();
+  const timer = setTimeout(() => patience.abort(new Error('its shell did not answer within a minute')), 60_000);
+  return abortable(abortable(answer, patience.signal), signal).finally(() => clearTimeout(timer));
 }
 
 /** A script as one command, so that none of it runs unless all of it arrives. */

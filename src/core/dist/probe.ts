@@ -3,7 +3,7 @@ import { Budget } from '../base/budget.js';
 import { KiB } from '../base/bytes.js';
 import { printable } from '../base/text.js';
 import { type NodeError, toNodeError } from './errors.js';
-import { explainEnd, LOGINS_AT_ONCE, type Machine, type Shell } from './machine.js';
+import { answerInTime, explainEnd, LOGINS_AT_ONCE, type Machine, type Shell } from './machine.js';
 import { COUNT_CPUS, findNode, newMark, READ_LOAD } from './scripts.js';
 
 const KEPT_OUTPUT = 64 * KiB;
@@ -51,7 +51,7 @@ exit`;
     shell.stdout.on('data', (piece: Buffer) => {
       output = (output + piece.toString()).slice(-KEPT_OUTPUT);
     });
-    const complaint = await abortable(explainEnd(machine.name, shell), signal);
+    const complaint = await answerInTime(explainEnd(machine.name, shell), signal);
     const [, system = '', cpus, load = '', version] = output.split(mark.text);
     if (version === undefined) throw complaint;
     return {

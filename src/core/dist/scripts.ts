@@ -38,7 +38,8 @@ export function findNode(nodePath: string | undefined): string {
 
 export function requireNode(nodePath: string | undefined): string {
   const why = nodePath === undefined ? 'Node is not on its PATH; name it with --node' : `no Node at "${nodePath}"`;
-  return `${findNode(nodePath)} || ${unfit(why)}`;
+  // The path must still hold after a change of folder.
+  return `${findNode(nodePath)} || ${unfit(why)}\ncase $node in /*) ;; *) node=$PWD/$node ;; esac`;
 }
 
 export const COUNT_CPUS = '$({ nproc || getconf _NPROCESSORS_ONLN || sysctl -n hw.ncpu || echo 1; } 2>/dev/null)';

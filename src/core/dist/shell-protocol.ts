@@ -31,22 +31,24 @@ export function shellProtocol(command: string, options: JobOptions): Protocol {
 /**
  * The main shell only ever reads its input. Each slot is a subshell that takes tickets from a FIFO (written on 3,
  * read on 4). Two more FIFOs, each holding one line, are locks: 5 for reading a ticket, 6 for writing output.
+ * A lock must be passed on whatever happens, or those who wait for it would never end: hence the trap on PIPE.
  * Creating TICKET.out with noclobber decides whether a job is run or recalled. It is all built-ins where it can be,
  * since for a short job each further program would double the cost.
  */
 function workerScript(script: string, { format: mark }: Mark, timeoutMs: number | undefined): string {
   const watched = `
-    (sleep ${(timeoutMs ?? 0) / 1000} && trap '' TERM && : >"$file.late" && stop_trees $job) >/dev/null 3>&- 4<&- &
-    watcher=$!
+    (trap 'kill $!; exit' TERM; sleep ${(timeoutMs ?? 0) / 1000} &
+      wait $! && trap '' TERM && : >"$file.late" && stop_trees $job) >/dev/null 4<&- &
     wait $job; status=$?
-    if [ -e "$file.late" ]; then status=late; wait $watcher; else (stop_trees $watcher) & fi`;
+    kill $!; wait $!
+    if [ -e "$file.late" ]; then status=late; fi`;
   return `${STOP_TREES}
 ${FIND_SETSID}
 spool=$(mktemp -d "\${TMPDIR:-/tmp}/tsh.XXXXXXXX") && mkfifo "$spool/queue" "$spool/take" "$spool/say" ||
   ${unfit('cannot make a temporary folder')}
 exec 3<>"$spool/queue" 4<"$spool/queue" 5<>"$spool/take" 6<>"$spool/say"
 echo >&5; echo >&6
-say() { read -r _ <&6; printf '%s${mark}' "$*"; echo >&6; }
+say() { trap : PIPE; read -r _ <&6; printf '%s${mark}' "$*"; echo >&6; }
 claim() { set -C; true >"$spool/$1.out"; claimed=$?; set +C; return $claimed; } 2>/dev/null
 run() {
   say started $1
@@ -68,7 +70,7 @@ slot() {
   busy=$spool/busy.$1; set --
   while read -r _ <&5; read -r ticket <&4; echo >&5; [ -n "$ticket" ]; do
     file=$spool/$ticket
-    if claim $ticket; then run $ticket; elif [ ! -e "$file.out" ]; then kill $$; fi
+    if claim $ticket; then run $ticket; elif [ ! -e "$file.out" ]; then kill $$; exit; fi
     set -- "$@" "$file.job" "$file.out" "$file.err" "$file.late"
     if [ $# -ge 256 ]; then rm -f "$@"; set --; fi
   done
@@ -82,7 +84,7 @@ clean_up() {
   trap '' HUP INT PIPE TERM
   true >"$spool/stop"
   for busy in "$spool"/busy.*; do [ -s "$busy" ] && { stop_trees $pids; break; }; done
-  rm -rf "$spool"
+  echo >&6; rm -rf "$spool"
 } 2>/dev/null
 pids=; count=0
 while [ $count -lt $slots ]; do
@@ -91,7 +93,7 @@ while [ $count -lt $slots ]; do
   pids="$pids $!"
 done
 trap clean_up EXIT; trap exit HUP INT PIPE TERM
-printf '${mark}'; say ready $slots`;
+printf '${mark}ready %s${mark}' $slots`;
 }
 
 /** Records are: whatever a login script printed; then headers, of which "ended" has stdout and stderr after it. */

@@ -52,6 +52,18 @@ describe.concurrent('a worker', () => {
     process.kill(Number(pid));
   });
 
+  test('leaves none of its own processes when it is stopped amid short jobs', async ({ expect }) => {
+    const slots = ledger();
+    const run = launch(here(), shell(`echo $PPID >>${slots.path}; echo`), numbers(10_000), {
+      slots: 8,
+      timeoutMs: 600_000,
+    });
+    await slots.filled(40);
+    run.stop();
+    await expect(run.done).rejects.toThrow('stopped');
+    await slots.allEnded();
+  });
+
   test("outlives a job's `kill 0`", async ({ expect }) => {
     const run = launch(here(), shell('[ {} = 2 ] || kill 0'), [1, 2], { keepGoing: true, slots: 1 });
     expect((await run.done).map(({ failure }) => failure?.reason)).toEqual(['exit status 143', undefined]);

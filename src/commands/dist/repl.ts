@@ -1,0 +1,62 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { abortable, ignore } from '../../core/base/async.js';
+import { UsageError } from '../../core/base/errors.js';
+import { hostNamed } from '../../core/dist/destinations.js';
+import { HERE } from '../../core/dist/hosts.js';
+import { replCommand } from '../../core/dist/repl.js';
+import type { Connection } from '../../core/ssh/connection.js';
+import type { Manual } from '../support/command.js';
+import { distFlag } from '../support/dist-command.js';
+import { LoginCommand } from '../support/login-command.js';
+
+export default class DistReplCommand extends LoginCommand {
+  static manual: Manual = {
+    summary: "Open Node's interactive REPL on a node",
+    synopsis: ['[flags] NODE'],
+    details: "It is Node's own, with its completion, history and await. Ctrl-D or .exit leaves it.",
+    examples: [['Look around in a project', 'tsh dist repl --workdir app web01']],
+  };
+
+  nodePath = distFlag.node();
+  workdir = distFlag.workdir();
+
+  async execute(): Promise<number> {
+    const { nodePath, workdir, signal } = this;
+    const [name] = this.operands;
+    if (name === undefined || this.operands.length > 1) throw new UsageError('name one node');
+    if (name === HERE) return this.runHere(replCommand({ nodePath: nodePath ?? process.execPath, workdir }));
+    const connection = await (await hostNamed(name, this.loginOptions())()).connect({ signal });
+    try {
+      return await this.runThere(connection, replCommand({ nodePath, workdir }));
+    } finally {
+      connection.close();
+    }
+  }
+
+  private async runHere(command: string): Promise<number> {
+    const child = spawn('/bin/sh', ['-c', command], { stdio: 'inherit', env: this.context.env });
+    // Ctrl-C in a long evaluation is the REPL's to handle.
+    this.context.interrupts.intercept((name) => name === 'SIGINT');
+    const [code] = await abortable(once(child, 'exit'), this.signal).finally(() => child.kill());
+    return code === 0 ? 0 : 1;
+  }
+
+  private async runThere(connection: Connection, command: string): Promise<number> {
+    const { stdout, stderr, env } = this.context;
+    const stdin = this.context.openStdin();
+    const size = () => ({ rows: stdout.rows, columns: stdout.columns });
+    const pty = stdin.isTTY && stdout.isTTY ? { ...size(), term: env.TERM ?? 'xterm' } : undefined;
+    const session = await connection.exec(command, { pty });
+    if (pty) stdin.setRawMode(true);
+    if (pty) stdout.on('resize', () => session.resize(size()));
+    try {
+      session.stderr.on('error', ignore).pipe(stderr);
+      stdin.pipe(session).on('error', ignore).pipe(stdout);
+      const [{ code }] = await abortable(Promise.all([session.exited, once(session, 'end')]), this.signal);
+      return code === 0 ? 0 : 1;
+    } finally {
+      if (pty) stdin.setRawMode(false);
+    }
+  }
+}
