@@ -219,7 +219,7 @@ export class Distribution implements AsyncIterable<Result[]> {
     const share = this.startingShare();
     // Every free slot gets a job before any node gets one to queue.
     for (const limit of ['slots', 'capacity'] as const) {
-      up.sort((a, b) => a.jobs.size - b.jobs.size).forEach((lane, index) => {
+      up.sort((a, b) => a.jobs.size - b.jobs.size || a.finished - b.finished).forEach((lane, index) => {
         const room = Math.min((lane.worker?.[limit] ?? 0) - lane.jobs.size, share - lane.finished - lane.jobs.size);
         const evenPart = Math.ceil((this.moved.length + this.fresh.length) / (up.length - index));
         lane.give(this.takeJobs(Math.min(room, evenPart)));
