@@ -27,6 +27,8 @@ export interface Session extends Channel {
   readonly exited: Promise<ExitStatus>;
   signal(name: string): void;
   resize(size: TerminalSize): void;
+  /** A serial line's BREAK (RFC 4335), where the transport can. */
+  sendBreak?(): void;
 }
 
 export interface TerminalSize {
@@ -74,6 +76,8 @@ export interface Connection {
   listen(endpoint: Endpoint, accept: AcceptHandler): Promise<RemoteListener>;
   /** One round trip to the server, in milliseconds, where the transport can. */
   ping?(): Promise<number>;
+  /** Renews the keys now, where the transport can. */
+  rekey?(): void;
   /** Ends every channel at once and leaves nothing that keeps the process alive. Never waits for the server. */
   close(): void;
 }

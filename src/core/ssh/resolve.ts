@@ -124,7 +124,8 @@ class ConfiguredHost implements ResolvedHost {
       const why = this.masterIsLive ? 'a ControlMaster is running' : `the built-in transport lacks ${this.need}`;
       const report = this.reporter(extra);
       report('debug', `using the system's ssh: ${this.chosen ? 'it was asked for' : why}`);
-      throw new NeedsOpenSsh(this.name, this.need ?? 'a way to run ssh');
+      const { connectOpenSsh } = await import('./openssh/connection.js');
+      return connectOpenSsh({ ...this.openSsh, prompter, report }, options);
     });
   }
 

@@ -31,7 +31,7 @@ export async function hasLiveMaster({ controlPath }: HostConfig): Promise<boolea
 }
 
 export function isInstalled(program: string, env: NodeJS.ProcessEnv): boolean {
-  return (env.PATH ?? '').split(delimiter).some((folder) => {
+  return (program.includes('/') ? [''] : (env.PATH ?? '').split(delimiter)).some((folder) => {
     try {
       accessSync(join(folder, program), constants.X_OK);
       return true;

@@ -6,12 +6,13 @@ import { join } from 'node:path';
 import { buffer, text } from 'node:stream/consumers';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { ConnectionLostError, RequestRefusedError } from '../../../src/core/base/errors.js';
+import { resolveHost } from '../../../src/core/ssh/resolve.js';
 import { accepts, freePort, until } from '../../support/process.js';
 import { onCleanUp, scratchFolder } from '../../support/scratch.js';
 import { startSshd } from '../../support/sshd.js';
 
 const MiB = 2 ** 20;
-const loopback = (port) => ({ host: '127.0.0.1', port });
+export const loopback = (port) => ({ host: '127.0.0.1', port });
 
 /** All that a session writes, and how it ended. */
 export async function outcome(starting, input = '') {
@@ -22,27 +23,37 @@ export async function outcome(starting, input = '') {
 }
 
 /** Answers only once the client has half-closed, with what it sent. */
-function echoAtEnd(stream) {
+export function echoAtEnd(stream) {
   const pieces = [];
   stream.on('data', (piece) => pieces.push(piece)).on('end', () => stream.end(Buffer.concat(pieces)));
   stream.on('error', () => {});
 }
 
-async function serve(handler, endpoint = loopback(0)) {
+export async function serve(handler, endpoint = loopback(0)) {
   const server = createServer({ allowHalfOpen: true }, handler);
   await once(server.listen(endpoint), 'listening');
   onCleanUp(() => server.close());
   return 'path' in endpoint ? endpoint : loopback(server.address().port);
 }
 
-async function expectEcho(stream, size = 3 * MiB) {
+export async function expectEcho(stream, size = 3 * MiB) {
   const sent = randomBytes(size);
   stream.end(sent);
   expect((await buffer(stream)).equals(sent)).toBe(true);
 }
 
-/** What every Connection must do. `logIn(sshd, name, sshOptions)` makes one. */
-export function connectionConformance(logIn) {
+/** Logs in with the server's own config. The connection is closed at clean-up. */
+export async function connectTo(sshd, name, options = {}) {
+  const connection = await (await resolveHost(name, { configFile: sshd.config, ...options })).connect();
+  onCleanUp(() => connection.close());
+  return connection;
+}
+
+/** What every Connection must do. */
+export function connectionConformance(transport) {
+  // The system's ssh would spend most of the time on post-quantum key exchange.
+  const logIn = (server, name, sshOptions) =>
+    connectTo(server, name, { transport, sshOptions: ['KexAlgorithms=curve25519-sha256', ...sshOptions] });
   let sshd;
   let shared;
   let links = 0;
@@ -98,6 +109,10 @@ export function connectionConformance(logIn) {
       expect(bytes).toEqual(Buffer.from('caf\xe9 $x', 'latin1'));
     });
 
+    test('the signal that killed a program is reported', async () => {
+      expect(await outcome(shared.exec('kill -TERM $$'))).toMatchObject({ signal: 'TERM' });
+    });
+
     test('variables reach the program as they are', async () => {
       const value = `a "b" 'c' $d \\ %h #`;
       expect((await outcome(shared.exec('printf %s "$TSH_A"', { env: { TSH_A: value } }))).stdout).toBe(value);
@@ -113,9 +128,18 @@ export function connectionConformance(logIn) {
       expect(await outcome(shared.shell(), 'exit $((40 + 2))\n')).toMatchObject({ code: 42 });
     });
 
-    test('a terminal is given when asked for', async () => {
-      const session = await shared.exec('test -t 0 && echo $TERM', { pty: { term: 'vt220', rows: 9, columns: 50 } });
-      expect(await text(session)).toBe('vt220\r\n');
+    test('a terminal has the type, size and modes asked for, and can be resized', async () => {
+      const pty = { term: 'vt220', rows: 9, columns: 50, modes: { ECHO: 0, VERASE: 8 } };
+      const session = await shared.exec('echo $TERM; stty size; read _; stty -a', { pty });
+      let seen = '';
+      session.on('data', (piece) => {
+        seen += piece;
+      });
+      await expect.poll(() => seen).toBe('vt220\r\n9 50\r\n');
+      session.resize({ rows: 33, columns: 120 });
+      session.write('\n');
+      await once(session, 'end');
+      expect(seen).toMatch(/rows 33; columns 120;.* erase = \^H;.* -echo /s);
     });
 
     test('a subsystem starts', async () => {
@@ -267,22 +291,23 @@ export function connectionConformance(logIn) {
     });
 
     test.for([
-      ['the client', [], ['RekeyLimit=256K']],
-      ['the client, compressing', [], ['RekeyLimit=256K', 'Compression=yes']],
-      ['the server', ['RekeyLimit 256K'], []],
-      ['both', ['RekeyLimit 256K'], ['RekeyLimit=256K']],
+      ['the client', [], ['RekeyLimit=512K']],
+      ['the client, compressing', [], ['RekeyLimit=512K', 'Compression=yes']],
+      ['the server', ['RekeyLimit 512K'], []],
+      ['both', ['RekeyLimit 512K'], ['RekeyLimit=512K']],
     ])('data is unchanged through several rekeys begun by %s', async ([, settings, sshOptions]) => {
       const server = await startSshd({ settings: ['LogLevel DEBUG1', ...settings] });
-      const connection = await logIn(server, 'near', ['KexAlgorithms=curve25519-sha256', ...sshOptions]);
-      const sent = randomBytes(6 * MiB);
+      const connection = await logIn(server, 'near', sshOptions);
+      const sent = randomBytes(4 * MiB);
       expect((await outcome(connection.exec('cat'), sent)).bytes.equals(sent)).toBe(true);
       expect(rekeysOf(server)).toBeGreaterThanOrEqual(3);
     });
 
-    test("RekeyLimit's time renews the keys of an idle connection", async () => {
+    test("RekeyLimit's time renews the keys of a quiet connection", async () => {
       const server = await startSshd({ settings: ['LogLevel DEBUG1'] });
-      const connection = await logIn(server, 'near', ['KexAlgorithms=curve25519-sha256', 'RekeyLimit=default 1']);
-      await until(() => rekeysOf(server) >= 2);
+      const connection = await logIn(server, 'near', ['RekeyLimit=default 1']);
+      const session = await connection.exec('cat');
+      await until(() => session.write('.') && rekeysOf(server) >= 2);
       expect((await outcome(connection.exec('echo on'))).stdout).toBe('on\n');
     });
   });

@@ -1,4 +1,3 @@
-import { connect } from 'node:net';
 import { type Duplex, pipeline } from 'node:stream';
 import type { Client } from 'ssh2';
 import { ignore, timerMs } from '../../base/async.js';
@@ -8,14 +7,14 @@ import type { Field, FieldReader } from '../channels/messages.js';
 import type { AcceptHandler, Channel, Connection, Endpoint, RemoteListener } from '../connection.js';
 import { endpointText } from '../endpoint.js';
 import { refusal } from '../failures.js';
-import type { SessionProof } from '../keys/agent.js';
+import { Agent, type SessionProof } from '../keys/agent.js';
 import { type RekeyLimit, Ssh2Packets } from './ssh2-internals.js';
 
 export interface ConnectionSettings extends SessionSettings {
   serverAliveInterval: number;
   serverAliveCountMax: number;
   rekeyLimit: RekeyLimit;
-  sessionBinding?: SessionProof;
+  sessionBinding: SessionProof;
 }
 
 interface Listening {
@@ -26,10 +25,13 @@ interface Listening {
 /** The built-in transport, over an ssh2 client that has just logged in. */
 export class BuiltinConnection extends ChannelConnection<ConnectionSettings> implements Connection {
   readonly transport = 'builtin';
+  readonly rekey: () => void;
   private readonly listeners = new Set<Listening>();
 
   constructor(client: Client, socket: Duplex, settings: ConnectionSettings) {
-    super(new Ssh2Packets(client, socket, settings.rekeyLimit), settings);
+    const packets = new Ssh2Packets(client, socket, settings.rekeyLimit);
+    super(packets, settings);
+    this.rekey = () => packets.rekey();
     if (settings.serverAliveInterval > 0) this.watchForSilence(socket);
   }
 
@@ -56,9 +58,9 @@ export class BuiltinConnection extends ChannelConnection<ConnectionSettings> imp
   }
 
   protected override route(type: string, fields: FieldReader): ((channel: Channel) => void) | undefined {
-    const { agentPath } = this.settings;
+    const { agentPath, sessionBinding } = this.settings;
     if (type === 'auth-agent@openssh.com' && this.agentOffered && agentPath) {
-      return (channel) => pipeline(channel, connect({ path: agentPath, allowHalfOpen: true }), channel, ignore);
+      return (channel) => void serveAgent(channel, agentPath, sessionBinding).catch(() => channel.destroy());
     }
     const address = (): Endpoint => ({ host: fields.text(), port: fields.uint32() });
     const handTo = (accept?: AcceptHandler, peer?: Endpoint): ((channel: Channel) => void) | undefined =>
@@ -91,6 +93,13 @@ export class BuiltinConnection extends ChannelConnection<ConnectionSettings> imp
     });
     this.closed.then(() => clearInterval(timer));
   }
+}
+
+/** The agent is told which server is asking, so that it can keep a key to the hosts that it was added for. */
+async function serveAgent(channel: Channel, path: string, proof: SessionProof): Promise<void> {
+  const agent = new Agent(path);
+  await agent.bind(proof, true);
+  pipeline(channel, agent.detach(), channel, ignore);
 }
 
 /** On the wire, every address is the empty string (RFC 4254, section 7.1). */

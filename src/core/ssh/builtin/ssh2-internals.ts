@@ -11,7 +11,6 @@ import { GiB } from '../../base/bytes.js';
 import { describeCause } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
 import { Arena } from '../channels/arena.js';
-import { Message } from '../channels/messages.js';
 import type { PacketEvents, PacketLayer } from '../channels/wire.js';
 
 type PayloadHandler = (payload: Buffer) => unknown;
@@ -58,8 +57,6 @@ function fillRandomly(packet: Buffer, at: number, count: number): void {
 /** The packet layer of a client that has logged in. It also renews the keys, which ssh2 never does unasked. */
 export class Ssh2Packets implements PacketLayer {
   private readonly protocol: Protocol;
-  /** ssh2 asks for proof of the host's other keys by itself, and the replies are not ours. */
-  private repliesToSkip: number;
   private readonly arena: Arena;
   /** How the current cipher frames a payload, by the payload's size modulo a block. */
   private framings: { padding: number; overhead: number }[] = [];
@@ -73,10 +70,8 @@ export class Ssh2Packets implements PacketLayer {
     readonly socket: Duplex,
     private readonly rekeyLimit: RekeyLimit,
   ) {
-    const inside = client as unknown as { _protocol: Protocol; _callbacks: unknown[] };
-    this.protocol = inside._protocol;
+    this.protocol = (client as unknown as { _protocol: Protocol })._protocol;
     this.arena = new Arena(socket);
-    this.repliesToSkip = inside._callbacks.length;
   }
 
   /** During a key exchange (RFC 4253, section 7.1). */
@@ -150,9 +145,7 @@ export class Ssh2Packets implements PacketLayer {
     const payload = this.protocol._packetRW.read.read(compressed);
     const type = payload[0] ?? 0;
     if (type <= LAST_TRANSPORT_MESSAGE) return transportHandlers[type]?.(this.protocol, payload);
-    const isReply = type === Message.requestSuccess || type === Message.requestFailure;
-    if (isReply && this.repliesToSkip > 0) this.repliesToSkip--;
-    else if (type >= FIRST_CONNECTION_MESSAGE) deliver(payload);
+    if (type >= FIRST_CONNECTION_MESSAGE) deliver(payload);
     this.bytesIn += payload.length;
     this.rekeyAfter(this.bytesIn);
     return undefined;
@@ -162,7 +155,7 @@ export class Ssh2Packets implements PacketLayer {
     if (bytes >= (this.rekeyLimit.bytes || DEFAULT_REKEY_BYTES)) this.rekey();
   }
 
-  private rekey(): void {
+  rekey(): void {
     if (!this.ended && !this.paused) this.protocol.rekey();
   }
 }

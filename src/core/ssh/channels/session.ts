@@ -6,6 +6,7 @@ import { type Field, type FieldReader, Message } from './messages.js';
 import type { Wire } from './wire.js';
 
 const EXTENDED_DATA_STDERR = 1;
+const BREAK_MS = 1000;
 
 /** A session channel (RFC 4254, section 6). */
 export class MuxSession extends MuxChannel implements Session {
@@ -28,6 +29,10 @@ export class MuxSession extends MuxChannel implements Session {
 
   resize({ columns, rows }: TerminalSize): void {
     this.tell('window-change', columns, rows, 0, 0);
+  }
+
+  sendBreak(): void {
+    this.tell('break', BREAK_MS);
   }
 
   /** A request that wants no reply. */

@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { KiB, MiB } from '../../base/bytes.js';
-import { encodeFields, type Field, Message } from './messages.js';
+import { encodeMessage, type Field, Message } from './messages.js';
 
 /** Packets are gathered up to this size for one system call, and channels wait while the socket holds more. */
 const BATCH_BYTES = 256 * KiB;
@@ -62,7 +62,7 @@ export class Wire {
   }
 
   send(type: number, ...fields: Field[]): void {
-    this.sendPayload(Buffer.concat([Buffer.of(type), encodeFields(fields)]));
+    this.sendPayload(encodeMessage(type, fields));
   }
 
   /** Only while not blocked. The bytes are copied once, straight into the packet. */

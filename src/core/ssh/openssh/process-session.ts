@@ -1,0 +1,62 @@
+import { PassThrough } from 'node:stream';
+import { deferred, ignore } from '../../base/async.js';
+import { printableLines } from '../../base/text.js';
+import type { ExitStatus, Session } from '../connection.js';
+import type { SshProcess } from './launcher.js';
+import { StreamChannel } from './stream-channel.js';
+
+/** ssh's status for its own failures, which a remote program may also end with. */
+const SSH_FAILED = 255;
+const KEPT_STDERR = 2048;
+
+/** Says what went wrong, if anything, when ssh failed. `heard` is whether the program wrote any output. */
+export type Diagnose = (lastLines: string[], heard: boolean) => Promise<Error | undefined>;
+
+/** A session that is one ssh process, as scp has it. */
+export class ProcessSession extends StreamChannel implements Session {
+  readonly stderr = new PassThrough();
+  readonly exited: Promise<ExitStatus>;
+  /** Resolves at the program's first output, or settles as `exited` does. */
+  readonly answered: Promise<unknown>;
+  private readonly giveUp: (error: Error | null) => void;
+
+  constructor(child: SshProcess, diagnose: Diagnose) {
+    const exit = deferred<ExitStatus>();
+    super(child.stdout, child.stdin, () => exit.promise.then(ignore, (error: Error) => error), false);
+    this.exited = exit.promise;
+    let heard = false;
+    let said = '';
+    this.answered = Promise.race([this.exited, new Promise((resolve) => child.stdout.once('data', resolve))]);
+    this.answered.catch(ignore);
+    child.stdout.once('data', () => {
+      heard = true;
+    });
+    child.stderr.on('data', (piece: Buffer) => {
+      said = (said + piece.subarray(-KEPT_STDERR)).slice(-KEPT_STDERR);
+    });
+    child.stderr.pipe(this.stderr);
+    child.on('close', async (code) => {
+      const failed = code === null || code === SSH_FAILED;
+      const error = failed ? await diagnose(printableLines(said).split('\n').filter(Boolean), heard) : undefined;
+      if (error) exit.reject(error);
+      else exit.resolve({ code: code ?? undefined });
+      this.closeOnceRead();
+    });
+    this.giveUp = (error) => {
+      if (error && error.name !== 'AbortError') exit.reject(error);
+      else exit.resolve({});
+      child.kill();
+    };
+  }
+
+  /** ssh has no way to pass one on. */
+  signal(): void {}
+
+  /** ssh takes the size from its own terminal, and has none. */
+  resize(): void {}
+
+  override _destroy(error: Error | null, done: (error?: Error | null) => void): void {
+    this.giveUp(error);
+    super._destroy(error, done);
+  }
+}
