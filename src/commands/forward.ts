@@ -1,6 +1,4 @@
-import { appendFileSync, openSync } from 'node:fs';
 import { abortable, deferred, ignore } from '../core/base/async.js';
-import { nativePath } from '../core/base/bytes.js';
 import { InterruptedError, UsageError } from '../core/base/errors.js';
 import { quoted } from '../core/base/text.js';
 import { impliedDestination } from '../core/forward/destination.js';
@@ -16,6 +14,7 @@ import { type Detach, inBackground, writePidFile } from './support/background.js
 import { runCaptive } from './support/captive.js';
 import type { Manual } from './support/command.js';
 import { flag } from './support/flags.js';
+import { loggingTo, openLog } from './support/log-file.js';
 import { LoginCommand, sshFlag } from './support/login-command.js';
 
 const NO_SESSION = { refused: 'tsh forward starts no session; use tsh ssh' };
@@ -40,7 +39,7 @@ export default class ForwardCommand extends LoginCommand {
   local = flag.list('-L', 'SPEC', 'Listen here, and connect from the server');
   remote = flag.list('-R', 'SPEC', 'Listen on the server, and connect from here');
   dynamic = flag.list('-D', '[BIND:]PORT', 'Listen here as a SOCKS proxy');
-  gateway = flag.boolean('-g', 'Let other machines use the local ports', { sshOption: () => 'GatewayPorts=yes' });
+  gateway = sshFlag.gatewayPorts();
   background = flag.boolean('-f', 'Go into the background once the tunnels are up');
   pidFile = flag.string('--pidfile', 'FILE', 'Write the process id here once the tunnels are up', {
     completes: 'file',
@@ -48,21 +47,18 @@ export default class ForwardCommand extends LoginCommand {
   command = flag.string('--run', 'COMMAND', 'Run this once the tunnels are up, and end with it');
   json = flag.boolean('--json', 'Write events to standard output, one a line');
   quiet = flag.boolean('-q', 'Show errors only');
-  logFile = flag.string('-E', 'FILE', 'Append messages to this file', { completes: 'file' });
+  logFile = sshFlag.logFile();
 
   ipv4 = sshFlag.ipv4();
   ipv6 = sshFlag.ipv6();
   compress = sshFlag.compress();
   ciphers = sshFlag.ciphers();
   port = sshFlag.port('-p');
-  user = flag.string('-l', 'USER', 'Log in as this user', { sshOption: (user) => `User=${user}` });
-  macs = flag.string('-m', 'MACS', 'The MACs to offer', { sshOption: (list) => `MACs=${list}` });
-  from = flag.string('-b', 'ADDRESS', 'Connect from this address', { sshOption: (from) => `BindAddress=${from}` });
-  via = flag.string('-B', 'INTERFACE', 'Connect from this interface', { sshOption: (via) => `BindInterface=${via}` });
-  token = flag.string('-I', 'LIBRARY', 'Use the keys of this PKCS#11 library', {
-    completes: 'file',
-    sshOption: (library) => `PKCS11Provider=${JSON.stringify(library)}`,
-  });
+  user = sshFlag.user();
+  macs = sshFlag.macs();
+  from = sshFlag.bindAddress();
+  via = sshFlag.bindInterface();
+  token = sshFlag.pkcs11Provider();
   implied = flag.boolean('-N,-n,-T,-a,-x', 'No command, input, terminal, agent or X11: always so');
   session = flag.boolean('-A,-X,-Y,-t,-s', 'Not supported: use tsh ssh', NO_SESSION);
   monitor = flag.boolean('-M', 'Not supported', {
@@ -115,15 +111,7 @@ export default class ForwardCommand extends LoginCommand {
   }
 
   private login(log: ((line: string) => void) | undefined): LoginOptions {
-    const options = { ...this.loginOptions(), fallbackOptions: FORWARD_DEFAULTS };
-    if (!log) return options;
-    return {
-      ...options,
-      onEvent: (event) => {
-        if (event.type === 'banner' || event.type === 'instruction') options.onEvent?.(event);
-        else if (event.type !== 'debug' || this.debugging) log(`${event.host}: ${event.text}`);
-      },
-    };
+    return loggingTo(log, { ...this.loginOptions(), fallbackOptions: FORWARD_DEFAULTS }, this.debugging);
   }
 
   private levels(): Level[] {
@@ -185,15 +173,4 @@ function variablesFor(tunnels: TunnelInfo[]): Record<string, string> {
     variables[`${name}_${tunnel}`] = value;
   }
   return variables;
-}
-
-function openLog(path: string): (line: string) => void {
-  const descriptor = openSync(nativePath(path), 'a', 0o600);
-  return (line) => {
-    try {
-      appendFileSync(descriptor, `${new Date().toISOString()} ${line}\n`);
-    } catch {
-      // A full disk is no reason to drop the tunnels.
-    }
-  };
 }

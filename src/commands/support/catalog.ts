@@ -11,6 +11,7 @@ export const catalog: CatalogEntry[] = [
   // Files
   { name: 'cp', load: () => import('../cp.js') },
   // Shells
+  { name: 'ssh', load: () => import('../ssh.js') },
   // Ports
   { name: 'forward', load: () => import('../forward.js') },
   // Disks

@@ -25,6 +25,8 @@ export interface Manual {
 export interface TshCommandClass {
   new (): TshCommand;
   manual: Manual;
+  /** The status of every failure, for a command whose other statuses are somebody else's. */
+  failureStatus?: number;
   /** Flags are read until more than this many operands have come. ssh has 1: what follows is the remote command. */
   flagsEndAfter?: FlagsEnd;
 }

@@ -3,6 +3,11 @@ import { prompterFor } from '../../tui/prompts/prompter.js';
 import { TshCommand } from './command.js';
 import { flag } from './flags.js';
 
+/** Makes a line of ssh_config in which the value stays one word, whatever it holds. */
+export function optionOf(keyword: string): (value: string) => string {
+  return (value) => `${keyword}="${value.replace(/["\\]/g, '\\$&')}"`;
+}
+
 /** ssh's flags that several commands share. Each stands for a line of ssh_config. */
 export const sshFlag = {
   ipv4: (): boolean => flag.boolean('-4', 'Use IPv4 only', { sshOption: () => 'AddressFamily=inet' }),
@@ -13,6 +18,20 @@ export const sshFlag = {
     flag.string('-c', 'CIPHERS', 'The ciphers to offer', { sshOption: (list) => `Ciphers=${list}` }),
   port: (name: '-p' | '-P'): string | undefined =>
     flag.string(name, 'PORT', "The server's port", { sshOption: (port) => `Port=${port}` }),
+  user: (): string | undefined => flag.string('-l', 'USER', 'Log in as this user', { sshOption: optionOf('User') }),
+  macs: (): string | undefined => flag.string('-m', 'MACS', 'The MACs to offer', { sshOption: optionOf('MACs') }),
+  bindAddress: (): string | undefined =>
+    flag.string('-b', 'ADDRESS', 'Connect from this address', { sshOption: optionOf('BindAddress') }),
+  bindInterface: (): string | undefined =>
+    flag.string('-B', 'INTERFACE', 'Connect from this interface', { sshOption: optionOf('BindInterface') }),
+  pkcs11Provider: (): string | undefined =>
+    flag.string('-I', 'LIBRARY', 'Use the keys of this PKCS#11 library', {
+      completes: 'file',
+      sshOption: optionOf('PKCS11Provider'),
+    }),
+  gatewayPorts: (): boolean =>
+    flag.boolean('-g', 'Let other machines use the local ports', { sshOption: () => 'GatewayPorts=yes' }),
+  logFile: (): string | undefined => flag.string('-E', 'FILE', 'Append messages to this file', { completes: 'file' }),
 };
 
 /** A command that logs in. */

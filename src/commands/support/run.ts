@@ -14,9 +14,11 @@ export async function runCommand(argv: string[], surroundings: Surroundings): Pr
   const entry = catalog.find(({ name }) => name.split(' ').every((word, i) => argv[i] === word));
   const title = entry ? `tsh ${entry.name}` : 'tsh';
   let command: TshCommand | undefined;
+  let failureStatus: number | undefined;
   try {
     if (!entry) return await listCommands(argv, surroundings);
     const { default: commandClass } = await entry.load();
+    failureStatus = commandClass.failureStatus;
     const flags = declaredFlags(new commandClass());
     const { given, operands } = getopt(argv.slice(entry.name.split(' ').length), flags, commandClass.flagsEndAfter);
     const normalised = given.map(({ spec, value }) => clipanionName(spec) + (value === undefined ? '' : `=${value}`));
@@ -27,7 +29,8 @@ export async function runCommand(argv: string[], surroundings: Surroundings): Pr
     return 0;
   } catch (error) {
     if (error instanceof UsageError) error.hint ??= `See ${title} --help.`;
-    return reportFailure(error, title, surroundings.terminal, command?.debugging ?? false);
+    const status = reportFailure(error, title, surroundings.terminal, command?.debugging ?? false);
+    return error instanceof InterruptedError ? status : (failureStatus ?? status);
   }
 }
 

@@ -1,9 +1,9 @@
 import { basename } from 'node:path';
 import { LoginError } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
-import { isInstalled } from '../transport-choice.js';
 import type { Connection } from '../connection.js';
 import type { ConnectOptions, OpenSshTarget } from '../host.js';
+import { isInstalled } from '../transport-choice.js';
 import { isAlive } from './control.js';
 import { Launcher } from './launcher.js';
 import { startOwnMaster } from './own-master.js';

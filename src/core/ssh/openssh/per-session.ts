@@ -14,7 +14,7 @@ import { connectionClosed, connectionLost, refusal } from '../failures.js';
 import { isAlive, watchMaster } from './control.js';
 import type { Launcher } from './launcher.js';
 import { MasterForwards } from './master-forwards.js';
-import { ProcessSession } from './process-session.js';
+import { ProcessSession, SSH_FAILED } from './process-session.js';
 
 const MASTER_GONE = 'its control master has ended';
 
@@ -63,7 +63,9 @@ export class PerSessionConnection implements Connection {
     const session = this.start(operation, ['-s'], [name], options);
     this.lastSubsystem = session;
     // ssh does not say that a request was granted, but a subsystem that is spoken to answers.
-    if (options?.firstBytes) await session.answered;
+    const silent = options?.firstBytes && !(await session.answered);
+    // A master may close a refused session without a word.
+    if (silent && (await session.exited).code === SSH_FAILED) throw refusal(this.name, operation);
     return session;
   }
 

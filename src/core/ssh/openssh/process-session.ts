@@ -6,7 +6,7 @@ import type { SshProcess } from './launcher.js';
 import { StreamChannel } from './stream-channel.js';
 
 /** ssh's status for its own failures, which a remote program may also end with. */
-const SSH_FAILED = 255;
+export const SSH_FAILED = 255;
 const KEPT_STDERR = 2048;
 
 /** Says what went wrong, if anything, when ssh failed. `heard` is whether the program wrote any output. */
@@ -16,8 +16,8 @@ export type Diagnose = (lastLines: string[], heard: boolean) => Promise<Error | 
 export class ProcessSession extends StreamChannel implements Session {
   readonly stderr = new PassThrough();
   readonly exited: Promise<ExitStatus>;
-  /** Resolves at the program's first output, or settles as `exited` does. */
-  readonly answered: Promise<unknown>;
+  /** True at the program's first output, and false if it ends with none. Rejects as `exited` does. */
+  readonly answered: Promise<boolean>;
   private readonly giveUp: (error: Error | null) => void;
 
   constructor(child: SshProcess, diagnose: Diagnose) {
@@ -26,11 +26,14 @@ export class ProcessSession extends StreamChannel implements Session {
     this.exited = exit.promise;
     let heard = false;
     let said = '';
-    this.answered = Promise.race([this.exited, new Promise((resolve) => child.stdout.once('data', resolve))]);
-    this.answered.catch(ignore);
-    child.stdout.once('data', () => {
-      heard = true;
+    this.answered = new Promise((resolve, reject) => {
+      child.stdout.once('data', () => {
+        heard = true;
+        resolve(true);
+      });
+      this.exited.then(() => resolve(false), reject);
     });
+    this.answered.catch(ignore);
     child.stderr.on('data', (piece: Buffer) => {
       said = (said + piece.subarray(-KEPT_STDERR)).slice(-KEPT_STDERR);
     });
