@@ -30,6 +30,7 @@ export default class DemoCommand extends TshCommand {
     report.starting();
     return withDemo(this.operands[0], this.signal, async (demo) => {
       const summary = await reportTransfer(demo.copy(), options);
+      report.verifying(summary);
       await demo.verify(summary.filesCopied);
       report.verified(summary);
       return summary.failures.length > 0 ? 1 : 0;

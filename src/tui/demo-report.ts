@@ -8,6 +8,7 @@ import type { ReportOptions } from './transfer/report.js';
 
 /** OpenSSH's channel window, and also scp's 64 requests of 32 KiB. */
 const SCP_IN_FLIGHT = 2 * MiB;
+const NOTICEABLE_TO_HASH = 100 * MiB;
 
 /** What `tsh demo` says around its copy. */
 export class DemoReport {
@@ -19,6 +20,10 @@ export class DemoReport {
     const { bitsPerSecond, rttMs } = DEMO_LINK;
     const link = `${bitsPerSecond / 1e9} Gbit/s, ${formatDuration(rttMs)} round trip`;
     this.say(`A private SSH server behind a simulated link: ${theme.strong(link)}.\n`);
+  }
+
+  verifying({ bytesSent }: TransferSummary): void {
+    if (bytesSent > NOTICEABLE_TO_HASH) this.say(theme.faint('  Comparing checksums…'));
   }
 
   verified({ filesCopied, bytesSent, elapsedMs }: TransferSummary): void {

@@ -153,10 +153,10 @@ describe.concurrent('a view on a real terminal', () => {
     await terminal.type('sqlite3 app.db');
     await terminal.waitFor('q quit');
     await terminal.press('Up', 'Up', 'Left');
-    await terminal.waitFor('50/128* requests × 128 KiB*');
+    await terminal.waitFor('50/128* requests of 128 KiB*');
     await terminal.type('++');
     await terminal.waitFor('4/6* connections');
     await terminal.type('a');
-    expect(await terminal.waitFor('50/56 requests')).not.toContain('*');
+    expect(await terminal.waitFor('50 requests')).not.toContain('*');
   });
 });

@@ -2,8 +2,18 @@ import { once } from 'node:events';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
 import ssh2, { type AuthContext, type Connection, type ParsedKey, type ServerChannel } from 'ssh2';
 import { ignore } from '../base/async.js';
+import { MiB } from '../base/bytes.js';
 import { type LinkShape, LongLink } from './long-link.js';
 import { SftpServer } from './sftp-server.js';
+
+/** OpenSSH's, and ssh2's. */
+const CHANNEL_WINDOW = 2 * MiB;
+
+interface ChannelInternals {
+  incoming: { window: number };
+  outgoing: { id: number; state: string };
+  _client: { _protocol: { channelWindowAdjust(id: number, bytes: number): void } };
+}
 
 /** All that it takes to log in. The keys are in OpenSSH's formats. */
 export interface ServerAccess {
@@ -44,10 +54,19 @@ function serve(client: Connection, userKey: ParsedKey, root: string): void {
 
 function serveSftp(channel: ServerChannel, root: string): void {
   new SftpServer(channel, root);
+  channel.on('data', () => refillWindow(channel as unknown as ChannelInternals));
   channel.on('end', () => {
     channel.exit(0);
     channel.end();
   });
+}
+
+/** ssh2 waits until half of a window is used, which halves a channel's speed. OpenSSH refills it every few packets. */
+function refillWindow({ incoming, outgoing, _client }: ChannelInternals): void {
+  const used = CHANNEL_WINDOW - incoming.window;
+  if (used < CHANNEL_WINDOW / 16 || outgoing.state !== 'open') return;
+  incoming.window = CHANNEL_WINDOW;
+  _client._protocol.channelWindowAdjust(outgoing.id, used);
 }
 
 function holds(attempt: AuthContext, key: ParsedKey): boolean {

@@ -132,14 +132,19 @@ function linkLines(link: LinkStatus, width: number): string[] {
   const asked = pinned.connections && pinned.connections !== connections ? `/${pinned.connections}` : '';
   const count = `${value(connections + asked, pinned.connections)} ${faint(connections === 1 && !asked ? 'connection' : 'connections')}`;
   const rtt = Number.isFinite(link.rttMs) ? formatDuration(link.rttMs) : '?';
-  const requests = `${link.requestsInFlight}${faint('/')}${value(`${link.requestLimit}`, pinned.requests)}`;
+  const requests = link.requestsInFlight + (pinned.requests ? value(`/${link.requestLimit}`, true) : '');
   const size = value(formatBytes(link.requestSize).replace('.0', ''), pinned.requestSize);
-  const cost = `${faint('×')} ${size} ${faint('=')} ${formatBytes(link.bytesInFlight)}`;
-  const flights = [`${requests} ${faint('requests')} ${cost}`, `${requests} ${cost}`];
+  const memory = formatBytes(link.bytesInFlight);
+  const sized = `${requests} ${faint(requests === '1' ? 'request of' : 'requests of')} ${size}`;
+  const flights = [
+    dotted(sized, `${memory} ${faint('in flight')}`),
+    dotted(sized, memory),
+    dotted(`${requests} ${faint('×')} ${size}`, memory),
+  ];
   const paths = [dotted(`${rtt} ${faint('round trip')}`, count), dotted(`${rtt} ${faint('RTT')}`, count)];
-  if (width < WIDE_COLUMNS) return [firstThatFits(width, ...paths), firstThatFits(width, ...flights)];
+  if (width < WIDE_COLUMNS) return [firstThatFits(width, ...paths), firstThatFits(width, ...flights.slice(1))];
   const path = paths[width < 90 ? 1 : 0];
-  return [firstThatFits(width, ...flights.map((flight) => dotted(path, flight)), dotted(count, flights[1]))];
+  return [firstThatFits(width, ...flights.map((flight) => dotted(path, flight)), dotted(count, flights.at(-1)))];
 }
 
 function fileLines(

@@ -11,10 +11,14 @@ export interface Sample {
   msLeft?: number;
 }
 
+/** Until the windows have opened, an estimate would be many times too long. */
+const WARM_UP_MS = 2000;
+
 /** Adds what only time tells to a transfer's status. */
 export class Progress {
   private readonly bytes = new RateMeter();
   private readonly files = new RateMeter();
+  private movingSinceMs = Infinity;
 
   constructor(private readonly transfer: Transfer) {}
 
@@ -24,13 +28,15 @@ export class Progress {
       this.bytes.restart();
       this.files.restart();
     }
+    if (status.bytesSent + status.filesDone > 0) this.movingSinceMs = Math.min(this.movingSinceMs, status.elapsedMs);
     this.bytes.record(status.bytesSent, status.elapsedMs);
     this.files.record(status.filesDone, status.elapsedMs);
     return { status, rate: this.bytes.rate, history: this.bytes.history, msLeft: this.msLeft(status) };
   }
 
   private msLeft(status: TransferStatus): number | undefined {
-    if (status.counting || status.phase !== 'copying') return undefined;
+    if (status.counting || status.phase !== 'copying' || status.elapsedMs - this.movingSinceMs < WARM_UP_MS)
+      return undefined;
     // Empty files take time too.
     if (status.bytesTotal === 0) return this.files.msFor(status.filesTotal - status.filesDone);
     return this.bytes.msFor(status.bytesTotal - status.bytesDone);

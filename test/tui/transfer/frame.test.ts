@@ -29,7 +29,7 @@ const awkward = [
 test.for([80, 40])('at %i columns the view tells all about a copy', (columns) => {
   const text = draw({}, columns).join('\n');
   const facts = ['far:/srv/backup', '25%', '100 MiB of 400 MiB', '4 s left', '80.0 MiB/s', 'limited by the link'];
-  for (const fact of [...facts, '150 ms', '4 connections', '50/56 requests × 255 KiB = 12.5 MiB', '796 more files']) {
+  for (const fact of [...facts, '150 ms', '4 connections', '50 requests of 255 KiB · 12.5 MiB', '796 more files']) {
     expect(text).toContain(fact);
   }
   expect(text).toMatch(/夏休み-2\.raw .*━.* 25%/);

@@ -92,8 +92,8 @@ test('when the whole copy fails, the files that had failed are named and the err
 test('--json gets an event a line, with the documented fields', async () => {
   vi.useFakeTimers();
   const { events, stderr } = await report({ mode: 'json' }, (transfer) => {
-    transfer.state.elapsedMs += 1000;
-    transfer.state.bytesSent += 100 * 2 ** 20;
+    transfer.state.elapsedMs += 2000;
+    transfer.state.bytesSent += 200 * 2 ** 20;
     vi.advanceTimersByTime(1000);
     eventfulCopy(transfer);
   });
@@ -102,11 +102,11 @@ test('--json gets an event a line, with the documented fields', async () => {
     {
       event: 'progress',
       phase: 'copying',
-      elapsedMs: 4000,
+      elapsedMs: 5000,
       counting: false,
       bytesTotal: 419_430_400,
       bytesDone: 104_857_600,
-      bytesSent: 209_715_200,
+      bytesSent: 314_572_800,
       filesTotal: 2000,
       filesDone: 1200,
       filesFailed: 0,
