@@ -29,8 +29,8 @@ export async function askOnTerminal(
 }
 
 async function showInInk(form: Form, terminal: Terminal): Promise<() => void> {
-  const [{ createElement }, { PromptView }] = await Promise.all([import('react'), import('./view.js')]);
-  const shown = await terminal.show(createElement(PromptView, { form }), { onControllingTerminal: true });
+  const { promptView } = await import('./view.js');
+  const shown = await terminal.show(promptView(form), { onControllingTerminal: true });
   return () => shown.close();
 }
 

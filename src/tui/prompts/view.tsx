@@ -4,7 +4,11 @@ import { theme } from '../parts/theme.js';
 import type { Form } from './form.js';
 
 /** The question and what has been typed. The terminal's own cursor is hidden while a view is up. */
-export function PromptView({ form }: { form: Form }): ReactElement {
+export function promptView(form: Form): ReactElement {
+  return <PromptView form={form} />;
+}
+
+function PromptView({ form }: { form: Form }): ReactElement {
   const [, setKeyPresses] = useState(0);
   useInput((input, key) => {
     form.type(asTyped(input, key));
