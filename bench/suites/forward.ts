@@ -1,7 +1,6 @@
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
-import { buffer } from 'node:stream/consumers';
-import { exchange, openStream, startTarget } from '../../test/core/forward/support.js';
+import { openStream, startTarget } from '../../test/core/forward/support.js';
 import { freePort, must, start, TSH, until } from '../../test/support/process.js';
 import { median, medians, report, startLink } from '../harness.js';
 
@@ -88,15 +87,18 @@ async function leftBehind(port, tunnel, target) {
     const [, resident] = /VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'));
     return { descriptors: descriptors(), liveMB: live / 1e6, residentMB: (resident * 1024) / 1e6 };
   };
-  const check = (answer) => {
-    if (String(answer) !== 'hello') throw new Error(`a wrong answer: ${answer}`);
+  const finish = async (socket) => {
+    const answer = once(socket, 'data');
+    socket.write('!');
+    if (String(await answer) !== '!') throw new Error('a wrong answer');
+    await once(socket.end(), 'close');
   };
   const inARow = async (count) => {
-    for (let done = 0; done < count; done++) check(await exchange(port, 'hello'));
+    for (let done = 0; done < count; done++) await finish(await openStream(port));
   };
   const atOnce = async (count) => {
     const sockets = await Promise.all(Array.from({ length: count }, () => openStream(port)));
-    await Promise.all(sockets.map((socket) => buffer(socket.end('hello')).then(check)));
+    await Promise.all(sockets.map(finish));
   };
 
   // Compiled code is no leak, so the first measurement comes after some use.

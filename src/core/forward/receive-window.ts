@@ -3,9 +3,9 @@ import type { Channel } from '../ssh/connection.js';
 
 /** OpenSSH's fixed window. */
 const LEAST = 2 * MiB;
+/** Just above what Linux's default send buffer carries in a round trip. More piles up in sshd, and slows it down. */
+const USUAL_MOST = 3.25 * MiB;
 const MOST = 16 * MiB;
-/** Enough to find out whether the link carries more. Credit far beyond that only piles up in sshd, and slows it. */
-const HEADROOM = 1.5;
 const SHORTEST_SAMPLE_MS = 100;
 
 /**
@@ -18,14 +18,19 @@ export function tuneReceiveWindow(
 ): (bytes: number) => void {
   let window = LEAST;
   let delivered = 0;
-  let since = performance.now();
+  let since: number | undefined;
   return (bytes) => {
+    since ??= performance.now();
     delivered += bytes;
-    if (delivered < 2 * window) return;
+    if (delivered < window) return;
     const elapsed = performance.now() - since;
     const roundTrip = leastRoundTripMs();
-    if (roundTrip === undefined || elapsed < SHORTEST_SAMPLE_MS) return;
-    window = Math.round(Math.min(MOST, Math.max(LEAST, (HEADROOM * delivered * roundTrip) / elapsed)));
+    // Data comes in bursts, one a round trip, so a short sample would overrate the link.
+    if (roundTrip === undefined || elapsed < Math.max(SHORTEST_SAMPLE_MS, 4 * roundTrip)) return;
+    const perRoundTrip = (delivered * roundTrip) / elapsed;
+    // Up to the usual ceiling, stay ahead of TCP's slow start. Beyond it, grow only while the window is the limit.
+    const wanted = Math.max(LEAST, Math.min(8 * perRoundTrip, USUAL_MOST), 1.2 * perRoundTrip);
+    window = Math.round(Math.min(wanted, MOST));
     channel.setReceiveWindow?.(window);
     delivered = 0;
     since += elapsed;
