@@ -1,11 +1,10 @@
-import { existsSync, readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import type { TLSSocket, TlsOptions } from 'node:tls';
-import { nativePath } from '../../base/bytes.js';
-import { ConnectionLostError, describeCause, TshError } from '../../base/errors.js';
-import { decodeTextFile, quoted } from '../../base/text.js';
+import { ConnectionLostError, TshError } from '../../base/errors.js';
+import { quoted } from '../../base/text.js';
+import { describeTlsError, holdsCertificates, readCertificates } from '../certificates.js';
 import type { Log } from '../plugin.js';
 import { readPskFile } from '../psk.js';
 
@@ -43,10 +42,10 @@ export async function loadTls(choices: TlsChoices, log: Log): Promise<ServerTls 
     const pskCallback = (_: TLSSocket, user: string): Buffer | null => keys.get(user) ?? null;
     return serverTls({ pskCallback, ciphers: 'PSK+HIGH:!aNULL' }, required);
   }
-  const folder = folders.find((candidate) => existsSync(nativePath(join(candidate, 'ca-cert.pem'))));
+  const folder = folders.find(holdsCertificates);
   if (folder !== undefined) {
     try {
-      return await serverTls({ ...readCertificates(folder), requestCert: verifyPeer }, required);
+      return await serverTls({ ...readCertificates(folder, 'server'), requestCert: verifyPeer }, required);
     } catch (cause) {
       throw new TshError(`load TLS certificates ${quoted(folder)}: ${describeTlsError(cause)}`, { cause });
     }
@@ -55,23 +54,6 @@ export async function loadTls(choices: TlsChoices, log: Log): Promise<ServerTls 
   if (required) throw new TshError(`--tls=require: ${missing}`, { hint: 'Give --tls-certificates or --tls-psk.' });
   if (mode || folderGiven || verifyPeer) log.warn(`TLS is off: ${missing}`);
   return undefined;
-}
-
-function readCertificates(folder: string): TlsOptions {
-  const read = (name: string): string => {
-    try {
-      const text = decodeTextFile(readFileSync(nativePath(join(folder, name))));
-      if (text.includes('-----BEGIN ')) return text;
-      throw new Error('it is not in PEM form');
-    } catch (cause) {
-      throw new Error(`${name}: ${describeCause(cause)}`);
-    }
-  };
-  // OpenSSL would read only the first list of a file.
-  const lists =
-    existsSync(nativePath(join(folder, 'ca-crl.pem'))) && read('ca-crl.pem').split(/(?<=END X509 CRL-----)/);
-  const crl = lists ? lists.filter((list) => list.includes('-----BEGIN ')) : undefined;
-  return { ca: read('ca-cert.pem'), cert: read('server-cert.pem'), key: read('server-key.pem'), crl };
 }
 
 async function serverTls(options: TlsOptions, required: boolean): Promise<ServerTls> {
@@ -91,9 +73,4 @@ async function serverTls(options: TlsOptions, required: boolean): Promise<Server
       if (socket.destroyed) reject(new ConnectionLostError('the other end closed the connection'));
     });
   return { required, upgrade };
-}
-
-/** OpenSSL's message also holds addresses and the names of its source files. */
-function describeTlsError(error: unknown): string {
-  return (error as { reason?: string }).reason ?? describeCause(error);
 }
