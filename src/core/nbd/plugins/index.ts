@@ -8,6 +8,8 @@ export const plugins: Record<string, () => Promise<{ default: Plugin | PluginLoa
   null: () => import('./null.js'),
   // Remote
   ssh: () => import('./ssh/index.js'),
+  curl: () => import('./curl/index.js'),
+  nbd: () => import('./proxy/index.js'),
   // Made up on the spot
   data: () => import('./data.js'),
   floppy: () => import('./floppy.js'),

@@ -1,0 +1,88 @@
+import { describeCause, UsageError } from '../../../base/errors.js';
+import { param } from '../../params.js';
+import type { Config } from '../../plugin.js';
+import { headerValue, parseHeader } from './headers.js';
+
+/** The longest time that a timer takes. */
+const MOST_SECONDS = 2_147_483;
+const TLS_VERSIONS = ['tlsv1.0', 'tlsv1.1', 'tlsv1.2', 'tlsv1.3'];
+
+/** Makes a parser's error name the parameter. */
+export function named<T>(parse: (text: string) => T): (text: string, key: string) => T {
+  return (text, key) => {
+    try {
+      return parse(text);
+    } catch (cause) {
+      throw new UsageError(`${key}=: ${describeCause(cause)}`, { cause });
+    }
+  };
+}
+
+const asTyped = (text: string): string => text;
+const secret = { secret: true };
+const seconds = (help: string) => param.integer(help, 0, MOST_SECONDS).default(0);
+
+export const params = {
+  url: param.custom('URL', 'The disk image: http, https, ftp, ftps, ftpes or file', asTyped, secret),
+  connections: param.integer('The most connections to open, for all clients together', 1, 1024).default(16),
+  timeout: seconds('The seconds that a request may take; with 0, it may not stall for 2 minutes'),
+  followlocation: param.boolean('Follow redirects').default(true),
+  protocols: param.string('The protocols that the URL and its redirects may use', 'NAME,...').optional(),
+  'http-version': param
+    .choice('The version of HTTP; 3 is refused', [
+      'none',
+      '1.0',
+      '1.1',
+      '2.0',
+      '2TLS',
+      '2-prior-knowledge',
+      '3',
+      '3only',
+    ])
+    .default('none'),
+  'ranged-put': param.boolean('The server is known to apply the range of a PUT: write without a trial').default(false),
+
+  user: param.string('The user to log in as', 'USER').optional(),
+  password: param.secret("The user's password").optional(),
+  'user-agent': param.custom('TEXT', 'The User-Agent header; by default there is none', named(headerValue)).optional(),
+  header: param
+    .custom(
+      'HEADER',
+      '"Name: value" sends a header, "Name;" an empty one, and "Name:" none',
+      named(parseHeader),
+      secret,
+    )
+    .repeated(),
+  'header-script': param.custom('SCRIPT', 'A shell script that prints headers', asTyped, secret).optional(),
+  'header-script-renew': seconds('Run it again after this many seconds'),
+  cookie: param.secret('The cookies to send: "name=value; other=value"').optional(),
+  'cookie-script': param.custom('SCRIPT', 'A shell script that prints the cookies', asTyped, secret).optional(),
+  'cookie-script-renew': seconds('Run it again after this many seconds'),
+  cookiefile: param
+    .file("Keep the server's cookies, starting with those in this file, or with none if empty")
+    .optional(),
+  cookiejar: param.file('Like cookiefile, and save them to it').optional(),
+
+  cainfo: param.file("Trust these authorities in place of the system's; if empty, none").optional(),
+  capath: param.folder('Trust the authorities in this folder too').optional(),
+  sslverify: param.boolean("Check the server's certificate").default(true),
+  'ssl-version': param
+    .choice('The lowest version of TLS, or with max- the highest', [
+      ...['default', 'tlsv1', ...TLS_VERSIONS, 'sslv2', 'sslv3'],
+      ...['default', ...TLS_VERSIONS].map((version) => `max-${version}`),
+    ])
+    .default('default'),
+  'ssl-cipher-list': param.string('The ciphers of TLS 1.2 and before', 'CIPHER:...').optional(),
+  'tls13-ciphers': param.string('The ciphers of TLS 1.3', 'CIPHER:...').optional(),
+
+  proxy: param.custom('URL', 'An HTTP, HTTPS or SOCKS proxy; if empty, none', asTyped, secret).optional(),
+  'proxy-user': param.string('The user for the proxy', 'USER').optional(),
+  'proxy-password': param.secret('The password for the proxy').optional(),
+  resolve: param.string('Use this address for a host', 'HOST:PORT:ADDRESS').repeated(),
+  ipresolve: param.choice('The version of IP', ['any', 'v4', 'v6']).default('any'),
+  'unix-socket-path': param.file('Connect to this Unix socket in place of the host').optional(),
+  'tcp-keepalive': param.boolean('Send TCP keepalives').default(false),
+  'tcp-nodelay': param.boolean("Turn Nagle's algorithm off").default(true),
+};
+
+export type CurlConfig = Config<typeof params>;
