@@ -72,7 +72,7 @@ test.concurrent('several hosts ask one at a time, over a live view', async ({ ex
       `Host n${index}\nHostName 127.0.0.1\nPort ${port}\nUserKnownHostsFile ${knownHosts}\n`,
   );
   const terminal = await openTerminal({ cwd: writeFiles(scratchFolder(), { config: blocks.join('') }) });
-  await terminal.enter('clear; tsh dist run -F config --nodes n0,n1 true');
+  await terminal.enter('clear; tsh dist run -F config -H n0,n1 true');
   await until(() => servers.every(({ requests }) => requests.includes('keyboard-interactive')));
   for (const answered of [0, 1]) {
     const screen = await terminal.waitFor(new RegExp(`(Code:.*){${answered}}\\[n.\\]\nCode: █`, 's'));

@@ -14,7 +14,7 @@ export interface HostConfig extends Readonly<Settings> {
   readonly given: ReadonlySet<keyof Settings>;
   /** Those of the command's own defaults that the config left to apply. */
   readonly fallbacksUsed: readonly string[];
-  /** Keywords and criteria that only the system's ssh understands. */
+  /** Lines and criteria that only the system's ssh understands. */
   readonly foreign: readonly string[];
 }
 

@@ -30,7 +30,7 @@ export async function loadConfig(destination: Destination, options: LoginOptions
   checkDestination(destination);
   const { host: name, user, port } = destination;
   const env = options.env ?? process.env;
-  const reader = new ConfigReader(name, env, options.sshProgram ?? 'ssh');
+  const reader = new ConfigReader(name, env);
   const { values } = reader;
   const identities = existingIdentities(name, options, env);
   if (identities.length > 0) values.identityFile = identities;

@@ -62,7 +62,8 @@ async function test(criterion: string, argument: string, context: MatchContext):
     case 'exec': {
       const host = { hostKeyAlias: hostName, port: 22, ...values, name, hostName, user };
       const command = expandCommand(argument, tokensFor(host, env));
-      return (await exitStatusOf(env.SHELL || '/bin/sh', ['-c', command], env)) === 0;
+      // Such a command may tell a person to sign in somewhere, and wait.
+      return (await exitStatusOf(env.SHELL || '/bin/sh', ['-c', command], env, 'inherit')) === 0;
     }
     case 'command':
     case 'sessiontype':

@@ -1,7 +1,7 @@
 import type { Stats } from 'node:fs';
 import { resolve } from 'node:path';
 import { describeCause, errorCode, LoginError, TshError } from '../../base/errors.js';
-import { nearest, quoted, shellQuote } from '../../base/text.js';
+import { nearest, printable, quoted, shellQuote } from '../../base/text.js';
 import { expandGlob, isMissing, readTextFile, type TextFile } from './files.js';
 import { evaluateMatch, type MatchContext } from './match.js';
 import { matchesHost, matchesList } from './patterns.js';
@@ -36,7 +36,6 @@ export class ConfigReader implements MatchContext {
   constructor(
     readonly name: string,
     readonly env: NodeJS.ProcessEnv,
-    private readonly sshProgram: string,
   ) {}
 
   /** A line given with -o. */
@@ -107,29 +106,44 @@ export class ConfigReader implements MatchContext {
   }
 
   private async apply(line: Line, active: boolean): Promise<void> {
-    const name = SETTING_NAMES.get(line.keyword.toLowerCase());
-    if (!name) return this.applyUnknown(line, active);
-    const setting: Setting<unknown> = SETTINGS[name];
-    const value = setting.parse(line);
+    const keyword = line.keyword.toLowerCase();
+    const name = SETTING_NAMES.get(keyword);
+    if (!name && (IDLE_KEYWORDS.has(keyword) || matchesHost(keyword, this.values.ignoreUnknown ?? ''))) return;
+    const setting: Setting<unknown> | undefined = name && SETTINGS[name];
+    try {
+      if (!name || !setting) throw unknownOption(line.keyword);
+      const value = setting.parse(line);
+      if (active) this.set(name, value);
+    } catch (error) {
+      // The line may be for a newer OpenSSH and tighten something, so it is left to an ssh that knows it, or refused.
+      if (!(error instanceof BadLine && (await this.sshAccepts(line)))) throw error;
+      if (active && name && setting?.parseLeniently) this.set(name, setting.parseLeniently(line));
+      else if (active) this.foreign.add(printable(`${line.keyword} ${line.rest}`));
+    }
+  }
+
+  private set(name: keyof Settings, value: unknown): void {
+    const { add }: Setting<unknown> = SETTINGS[name];
     const values: Record<string, unknown> = this.values;
     // The two kinds of proxy count as one option.
     const rivals = name === 'proxyCommand' || name === 'proxyJump' ? ['proxyCommand', 'proxyJump'] : [name];
-    if (active && setting.add) values[name] = setting.add(values[name], value);
-    else if (active && !rivals.some((rival) => rival in values)) values[name] = value;
+    if (add) values[name] = add(values[name], value);
+    else if (!rivals.some((rival) => rival in values)) values[name] = value;
   }
 
-  /** It may come from a newer OpenSSH and tighten something, so it is left to an ssh that knows it, or refused. */
-  private async applyUnknown({ keyword, rest }: Line, active: boolean): Promise<void> {
-    if (IDLE_KEYWORDS.has(keyword.toLowerCase()) || matchesHost(keyword, this.values.ignoreUnknown ?? '')) return;
-    if ((await exitStatusOf(this.sshProgram, ['-GF', 'none', `-o${keyword} ${rest}`, 'host'], this.env)) === 0) {
-      if (active) this.foreign.add(keyword);
-      return;
-    }
-    const meant = nearest(keyword, ['Host', 'Match', 'Include', ...Object.keys(SETTINGS)]);
-    throw new BadLine(`unknown option ${quoted(keyword)}`, {
-      hint: meant && `Did you mean ${meant.charAt(0).toUpperCase()}${meant.slice(1)}?`,
-    });
+  private async sshAccepts({ keyword, rest }: Line): Promise<boolean> {
+    const option = `-o${keyword} ${rest}`;
+    if (option.includes('\0')) return false;
+    const args = ['-GF', 'none', option, 'localhost'];
+    return (await exitStatusOf('ssh', args, this.env)) === 0;
   }
+}
+
+function unknownOption(keyword: string): BadLine {
+  const meant = nearest(keyword, ['Host', 'Match', 'Include', ...Object.keys(SETTINGS)]);
+  return new BadLine(`unknown option ${quoted(keyword)}`, {
+    hint: meant && `Did you mean ${meant.charAt(0).toUpperCase()}${meant.slice(1)}?`,
+  });
 }
 
 /** As in Debian's ssh, a file's group may write to it if that is the user's own group. */

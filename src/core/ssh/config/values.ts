@@ -6,6 +6,8 @@ import { BadLine, type Line } from './words.js';
 export interface Setting<T> {
   fallback: T;
   parse(line: Line): T;
+  /** Reads a line that parse() refused but the system's ssh takes, if tsh can do without what it does not know. */
+  parseLeniently?(line: Line): T;
   /** A line's text for each string. */
   show(value: T): string | string[];
   /** For an option whose lines add up. For the others, the first line wins. */
@@ -121,9 +123,8 @@ export function repeated(
 }
 
 export function algorithms(family: AlgorithmFamily): Setting<string[]> {
-  return single(
-    family.defaults,
-    (list) => assembleAlgorithms(list, family),
-    (names) => names.join(),
-  );
+  const parseLeniently = ({ words: [list = ''] }: Line): string[] =>
+    assembleAlgorithms(list, { ...family, known: [...family.known, ...list.replace(/^[-+^]/, '').split(',')] });
+  const parse = (list: string): string[] => assembleAlgorithms(list, family);
+  return { ...single(family.defaults, parse, (names) => names.join()), parseLeniently };
 }

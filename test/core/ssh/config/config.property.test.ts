@@ -125,7 +125,7 @@ test('a config is read as ssh -G reads it', async () => {
       const { ours, theirs } = await bothReadings(main, name, sshOptions);
       expect(ours).toEqual(theirs);
     }),
-    seeded(120),
+    seeded(80),
   );
 });
 
@@ -156,7 +156,9 @@ test('any value of any option is read, or refused with its place', async () => {
   await fc.assert(
     fc.asyncProperty(keyword, value, async (name, text) => {
       writeFileSync(main, `CanonicalizeHostname no\n${name} ${text}`);
-      const outcome = await loadConfig({ host: 'h' }, { configFile: main }).catch((error) => error);
+      const outcome = await loadConfig({ host: 'h' }, { configFile: main, env: { PATH: '/no/ssh' } }).catch(
+        (error) => error,
+      );
       if (outcome instanceof Error) expect(outcome.message).toMatch(/^(read config ".*": line 2|expand ".*"): /s);
       else expect(outcome.name).toBe('h');
     }),

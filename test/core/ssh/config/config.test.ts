@@ -106,7 +106,7 @@ test.each([
   ['Host other\n  Port many', /line 2: "many" is not a whole number from 1 to 65535$/, undefined],
   ['IdentityFile my keys/id', /line 1: IdentityFile has too many values$/, 'Put a value that holds a space in quotes.'],
   ['Include config', /line 1: Include is nested more than 16 deep$/, undefined],
-  ['Ciphers -*', /line 1: no algorithm is left$/, undefined],
+  ['Ciphers rot13', /line 1: unknown algorithm "rot13"$/, undefined],
 ])('%j is refused with its place', async (config, message, hint) => {
   await expect(read(config)).rejects.toMatchObject({
     name: 'LoginError',
@@ -126,12 +126,18 @@ test('a missing -F file, and a config that anyone can change, are refused', asyn
   await expect(read(`Include ${open}`)).rejects.toThrow('other users can change it');
 });
 
-test('an option that only a newer ssh knows is left to that ssh', async () => {
+test('an option that only a newer ssh knows is left to that ssh, but a new algorithm is merely not offered', async () => {
   const bin = writeFiles(scratchFolder(), { ssh: '#!/bin/sh\n' });
   chmodSync(join(bin, 'ssh'), 0o755);
-  const options = { configFile: saved('Host web\n  ChannelTimeout *=1m'), env: { PATH: bin } };
+  const options = {
+    configFile: saved('Host web\n  ChannelTimeout *=1m\nHost *\n  KexAlgorithms future,curve25519-sha256'),
+    env: { PATH: bin },
+  };
   expect((await resolveHost('web', options)).transport).toBe('openssh');
-  expect((await resolveHost('db', options)).transport).toBe('builtin');
+  expect(await resolveHost('db', options)).toMatchObject({
+    transport: 'builtin',
+    config: { kexAlgorithms: ['future', 'curve25519-sha256'] },
+  });
 });
 
 test('-G does not show a PIN', async () => {

@@ -8,7 +8,8 @@ import { run } from '../../../support/process.js';
 const OWN_DEFAULTS = /^(ciphers|macs|\w*algorithms|forwardx11trusted|updatehostkeys|serveraliveinterval) /;
 
 // ssh takes the home from the account and not from HOME. Only its name is printed: with -F, nothing in it is read.
-const env = { ...process.env, HOME: userInfo().homedir };
+// With no ssh to consult, tsh has to judge each line by itself.
+const env = { ...process.env, HOME: userInfo().homedir, PATH: '/no/ssh' };
 
 /** `-G`'s lines from tsh and from ssh, or "refused". */
 export async function bothReadings(configFile, destination, sshOptions = []) {

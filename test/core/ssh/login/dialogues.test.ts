@@ -1,8 +1,8 @@
-import { appendFileSync } from 'node:fs';
+import { appendFileSync, chmodSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
 import { deferred } from '../../../../src/core/base/async.js';
-import { must } from '../../../support/process.js';
+import { must, tsh } from '../../../support/process.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
 import { startSshd } from '../../../support/sshd.js';
 import { hostAt, logIn, makeKey, person, publicLine, refusal } from './support/login.js';
@@ -168,23 +168,30 @@ test('two keys in a row get past AuthenticationMethods publickey,publickey', asy
   expect(error.message).toContain('the server took publickey, and also wants publickey');
 });
 
+// RFC 4226, appendix D.
+const HOTP_SECRET = Buffer.from('12345678901234567890').toString('hex');
+const FIRST_CODE = '755224';
+
 /** An sshd whose PAM reads its rules from a scratch folder, through pam_wrapper. */
-async function startPamSshd(settings) {
+async function startPamSshd(settings, { oneTimeCodes = false } = {}) {
   const libraries = (await must('dpkg', ['-L', 'libpam-wrapper'])).split('\n');
   const library = (name) => libraries.find((path) => path.endsWith(`/${name}.so`));
   const folder = scratchFolder();
   const rules = ['account', 'session'].map((kind) => `${kind} required pam_permit.so\n`).join('');
-  writeFiles(folder, { 'pam.d/sshd': `auth required ${library('pam_matrix')} passdb=${folder}/passwords\n${rules}` });
+  const check = oneTimeCodes
+    ? `pam_oath.so usersfile=${folder}/codes`
+    : `${library('pam_matrix')} passdb=${folder}/passwords`;
+  writeFiles(folder, { 'pam.d/sshd': `auth required ${check}\n${rules}` });
   const wrapper = [
     `LD_PRELOAD=${library('libpam_wrapper')}`,
     'PAM_WRAPPER=1',
     `PAM_WRAPPER_SERVICE_DIR=${join(folder, 'pam.d')}`,
   ];
   const sshd = await startSshd({
-    settings: ['UsePAM yes', 'PermitRootLogin yes', ...settings],
+    settings: ['UsePAM yes', 'LogLevel VERBOSE', 'PermitRootLogin yes', ...settings],
     prefix: ['env', ...wrapper],
   });
-  writeFiles(folder, { passwords: `${sshd.user}:open-sesame:sshd\n` });
+  writeFiles(folder, { passwords: `${sshd.user}:open-sesame:sshd\n`, codes: `HOTP ${sshd.user} - ${HOTP_SECRET}\n` });
   return sshd;
 }
 
@@ -200,6 +207,29 @@ test('a key and then a real PAM dialogue log in', async () => {
   const prompt = { kind: 'keyboard-interactive', questions: [{ text: 'Password: ', echo: false }] };
   expect(prompter.asked).toMatchObject([prompt, prompt]);
   expect(sshd.log()).toContain('Accepted keyboard-interactive/pam');
+});
+
+test('a key and a one-time code, then a copy of 10,000 files, take one prompt in all', async () => {
+  const methods = ['KbdInteractiveAuthentication yes', 'AuthenticationMethods publickey,keyboard-interactive'];
+  const sshd = await startPamSshd(methods, { oneTimeCodes: true });
+  const files = Object.fromEntries(Array.from({ length: 10_000 }, (_, index) => [`tree/${index}`, 'x']));
+  const folder = writeFiles(scratchFolder(), {
+    ...files,
+    askpass: `#!/bin/sh\necho "$1" >>"$0.log"; echo ${FIRST_CODE}\n`,
+  });
+  chmodSync(join(folder, 'askpass'), 0o755);
+  const env = { SSH_ASKPASS: join(folder, 'askpass'), SSH_ASKPASS_REQUIRE: 'force' };
+  const { status, stderr } = await tsh(
+    ['cp', '-rF', sshd.config, '--connections', '4', join(folder, 'tree'), 'near:'],
+    { env },
+  );
+  expect(status, stderr).toBe(0);
+  expect(readdirSync(join(sshd.home, 'tree'))).toHaveLength(10_000);
+  expect(readFileSync(join(folder, 'askpass.log'), 'utf8')).toMatch(/^One-time password[^\n]*\n$/);
+  expect(sshd.log().match(/^(Partial|Accepted) \S+/gm)).toEqual([
+    'Partial publickey',
+    'Accepted keyboard-interactive/pam',
+  ]);
 });
 
 test('a key at hand does not use up the only try that a password server allows', async () => {
