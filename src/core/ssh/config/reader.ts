@@ -125,10 +125,11 @@ export class ConfigReader implements MatchContext {
   private set(name: keyof Settings, value: unknown): void {
     const { add }: Setting<unknown> = SETTINGS[name];
     const values: Record<string, unknown> = this.values;
-    // The two kinds of proxy count as one option.
-    const rivals = name === 'proxyCommand' || name === 'proxyJump' ? ['proxyCommand', 'proxyJump'] : [name];
+    // Whichever kind of proxy comes first shuts the other out. "ProxyJump none" leaves room for a command.
+    const { proxyCommand, proxyJump = 'none' } = this.values;
+    if ((name === 'proxyJump' && proxyCommand) || (name === 'proxyCommand' && proxyJump !== 'none')) return;
     if (add) values[name] = add(values[name], value);
-    else if (!rivals.some((rival) => rival in values)) values[name] = value;
+    else if (!(name in values)) values[name] = value;
   }
 
   private async sshAccepts({ keyword, rest }: Line): Promise<boolean> {

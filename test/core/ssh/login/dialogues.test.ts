@@ -226,7 +226,7 @@ test('a key and a one-time code, then a copy of 10,000 files, take one prompt in
   expect(status, stderr).toBe(0);
   expect(readdirSync(join(sshd.home, 'tree'))).toHaveLength(10_000);
   expect(readFileSync(join(folder, 'askpass.log'), 'utf8')).toMatch(/^One-time password[^\n]*\n$/);
-  expect(sshd.log().match(/^(Partial|Accepted) \S+/gm)).toEqual([
+  expect(sshd.log().match(/^(Partial|Accepted) \S+(?= for)/gm)).toEqual([
     'Partial publickey',
     'Accepted keyboard-interactive/pam',
   ]);
