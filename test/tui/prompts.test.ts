@@ -52,7 +52,7 @@ test.concurrent('a new host is confirmed, and Ctrl-C at the next prompt restores
   const knownHosts = join(scratchFolder(), 'known_hosts');
   const terminal = await openTerminal();
   await terminal.enter(command({ ...server, knownHosts }));
-  await answer(terminal, /key fingerprint is SHA256:\S+\n.*yes\/no/, 'yes');
+  await answer(terminal, /key fingerprint: SHA256:\S+\n.*yes\/no/, 'yes');
   await terminal.waitFor('Code:');
   await terminal.type('half');
   await terminal.press('C-c');

@@ -39,13 +39,18 @@ function showPlainly(form: Form, tty: number): () => void {
   let drawn = '';
   const draw = (): void => {
     const { line } = form;
-    if (line !== '' && line !== drawn) writeSync(tty, `\r${line.padEnd(drawn.length)}`);
+    if (line.startsWith(drawn)) writeSync(tty, line.slice(drawn.length));
+    else writeSync(tty, `\r${' '.repeat(drawn.length)}\r${line}`);
     drawn = line;
   };
   const release = takeKeyboard({
     onKeys(keys) {
-      form.type(keys);
-      draw();
+      for (const key of keys) {
+        form.type(key);
+        // The line that Enter finishes has been kept, and the cursor is on a fresh one.
+        if (key === '\r' || key === '\n') drawn = '';
+        draw();
+      }
     },
     onSignalKey: (signal) => signal === 'SIGINT' && process.kill(0, signal),
   });

@@ -41,6 +41,8 @@ const proxyJump: Setting<string | undefined> = {
     parseJumpHosts(hosts);
     return hosts;
   },
+  // ssh shows the last hop in its plain form, and the others as they were written.
+  show: (hosts) => hosts?.replace(/(^|,)ssh:\/\/([^,/]*)\/?$/i, '$1$2') ?? [],
 };
 
 /** The options of ssh_config(5), in the order in which `ssh -G` prints them. */

@@ -105,7 +105,7 @@ export class HostTrust {
     const { config } = this.attempt;
     const print = fingerprint(key, config.fingerprintHash);
     const host = printable(address && address !== config.hostName ? `${this.name} (${address})` : this.name);
-    const instruction = `The host ${host} is not known yet.\nIts ${key.family} key fingerprint is ${print}`;
+    const instruction = `The host ${host} is not known yet.\n${key.family} key fingerprint: ${print}`;
     let text = 'Trust it and continue connecting (yes/no/[fingerprint])? ';
     for (let asked = 0; asked < MOST_ASKINGS; asked++) {
       const questions = [{ text, echo: true }];
