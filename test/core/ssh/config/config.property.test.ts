@@ -111,7 +111,8 @@ const line = (...more) =>
       ),
       oneOf('', '', ' ', '\r', ' # why'),
     )
-    .map((parts) => parts.join(''));
+    // Before a comment, ssh takes ProxyJump's "none" for a host's name.
+    .map((parts) => parts.join('').replace(/(jump\W+none) #.*/i, '$1'));
 const file = (...more) => fc.array(line(...more), { maxLength: 40, size: 'max' }).map((lines) => lines.join('\n'));
 
 test('a config is read as ssh -G reads it', async () => {
