@@ -11,7 +11,7 @@ export const PACKET_SIZE = 32 * KiB;
 const SMALLEST_WINDOW = 2 * PACKET_SIZE;
 const LARGEST_WINDOW = GiB;
 /** Credit goes back in small steps: what is held back is missing from the link for a round trip. */
-const LARGEST_CREDIT_STEP = 128 * KiB;
+const CREDIT_STEP = 128 * KiB;
 
 /** What the server tells of its end when a channel opens. */
 export interface FarEnd {
@@ -164,7 +164,8 @@ export class MuxChannel extends Duplex implements Channel {
 
   protected giveCredit(): void {
     const due = this.receiveWindow - this.receiveCredit - this.unread;
-    if (due < Math.min(LARGEST_CREDIT_STEP, this.receiveWindow / 8) || this.endReceived || this.closeSent) return;
+    const step = Math.max(Math.min(CREDIT_STEP, this.receiveWindow / 8), this.receiveWindow / 32);
+    if (due < step || this.endReceived || this.closeSent) return;
     this.receiveCredit += due;
     this.wire.send(Message.windowAdjust, this.farId, due);
   }
