@@ -15,7 +15,7 @@ export interface OpenOptions {
 
 /** Any number of reads and writes, of any size, may be under way at once. They finish in any order. */
 export interface OpenFile {
-  /** Fewer bytes than asked for means the end of the file. */
+  /** Fewer bytes than asked for means the end of the file. When done with them, giveBlocks() saves garbage. */
   read(offset: number, length: number): Promise<Buffer[]>;
   /** Resolves once the file has all the bytes. The buffers must stay as they are until then. */
   write(offset: number, pieces: readonly Buffer[]): Promise<void>;
@@ -24,8 +24,6 @@ export interface OpenFile {
   /** Makes every finished write durable, or fails. */
   sync(): Promise<void>;
   close(): Promise<void>;
-  /** Takes back what read() returned, once nothing refers to it, to use the memory again. */
-  recycle?(pieces: Buffer[]): void;
 }
 
 export interface Abilities {

@@ -1,6 +1,6 @@
 import fs, { type Stats } from 'node:fs';
 import { promisify } from 'node:util';
-import { KiB } from '../base/bytes.js';
+import { takeBlock } from '../base/blocks.js';
 import { describeCause, errorCode } from '../base/errors.js';
 import { slicePieces } from '../base/pieces.js';
 import type { Attributes } from '../sftp/attributes.js';
@@ -22,11 +22,6 @@ const byDescriptor = {
   utimes: promisify(fs.futimes),
 };
 
-// A fresh large buffer costs a page fault every 4 KiB and work for the collector, so blocks are used again.
-const BLOCK_SIZE = 256 * KiB;
-const MOST_SPARE_BLOCKS = 64;
-const spareBlocks: ArrayBufferLike[] = [];
-
 export class LocalFile implements OpenFile {
   private seekable = true;
   private closing?: Promise<void>;
@@ -37,10 +32,7 @@ export class LocalFile implements OpenFile {
   ) {}
 
   async read(offset: number, length: number): Promise<Buffer[]> {
-    const blockSized = length > BLOCK_SIZE / 2 && length <= BLOCK_SIZE;
-    const buffer = blockSized
-      ? Buffer.from(spareBlocks.pop() ?? Buffer.allocUnsafeSlow(BLOCK_SIZE).buffer)
-      : Buffer.allocUnsafe(length);
+    const buffer = takeBlock(length);
     let got = 0;
     while (got < length) {
       const reading = this.at(offset + got, (position) => read(this.descriptor, buffer, got, length - got, position));
@@ -49,11 +41,6 @@ export class LocalFile implements OpenFile {
       got += bytesRead;
     }
     return got === 0 ? [] : [buffer.subarray(0, got)];
-  }
-
-  recycle([piece]: Buffer[]): void {
-    if (piece?.buffer.byteLength === BLOCK_SIZE && spareBlocks.length < MOST_SPARE_BLOCKS)
-      spareBlocks.push(piece.buffer);
   }
 
   async write(offset: number, pieces: readonly Buffer[]): Promise<void> {

@@ -11,7 +11,7 @@ export class ReopeningFile implements OpenFile {
   private closed = false;
 
   constructor(
-    private readonly first: OpenFile,
+    first: OpenFile,
     private readonly reopen: () => Promise<OpenFile>,
   ) {
     this.current = Promise.resolve(first);
@@ -35,10 +35,6 @@ export class ReopeningFile implements OpenFile {
 
   sync(): Promise<void> {
     return this.use((file) => file.sync());
-  }
-
-  recycle(pieces: Buffer[]): void {
-    this.first.recycle?.(pieces);
   }
 
   /** A close lost with its connection is no error, but counts as a reopening. */

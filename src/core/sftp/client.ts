@@ -88,12 +88,13 @@ export class SftpClient {
           .uint32(length - got),
       );
       if (this.atEnd(reply, 'read', path, Packet.DATA)) break;
-      const size = reply.fields.uint32();
+      const data = reply.fields.bytes();
+      const size = data.length;
       // Taking an empty reply for the end would cut the file short, and asking again might never end.
-      if (size === 0 || size > length - got || size !== totalLength(reply.data)) {
+      if (size === 0 || size > length - got) {
         throw new ProtocolError(`read ${quoted(this.label(path))}: the server sent ${size} bytes for ${length - got}`);
       }
-      for (const piece of reply.data) pieces.push(piece);
+      pieces.push(data);
       got += size;
     }
     return pieces;

@@ -1,9 +1,9 @@
-import type { Duplex } from 'node:stream';
 import { deferred } from '../base/async.js';
-import { ByteQueue } from '../base/byte-queue.js';
+import { takeBlock } from '../base/blocks.js';
 import { KiB, MiB, totalLength } from '../base/bytes.js';
 import { ConnectionLostError, describeCause, toError } from '../base/errors.js';
 import { quoted } from '../base/text.js';
+import type { Channel } from '../ssh/connection.js';
 import { FieldReader, FieldWriter, Packet, ProtocolError, VERSION } from './protocol.js';
 
 /** OpenSSH stops at 256 KiB, but other servers send a whole large directory in one reply. */
@@ -19,10 +19,8 @@ export const INIT_PACKET = new FieldWriter().uint32(5).byte(Packet.INIT).uint32(
 
 export interface Reply {
   type: number;
-  /** All that follows the id; in a DATA reply, only the length. */
+  /** All that follows the id. */
   fields: FieldReader;
-  /** A DATA reply's bytes, as they came. */
-  data: Buffer[];
 }
 
 interface Pending {
@@ -42,18 +40,23 @@ export class Exchange {
   readonly closed = this.ending.promise;
 
   private readonly pending = new Map<number, Pending>();
-  private readonly input = new ByteQueue();
+  private readonly header = Buffer.alloc(HEADER_SIZE);
+  private body?: Buffer;
+  /** How much has come of the body or, before there is one, of the header. */
+  private filled = 0;
   private preamble: Buffer | undefined = Buffer.alloc(0);
   private preambleTimer?: NodeJS.Timeout;
-  private header?: Buffer;
+
   private failure?: Error;
   private nextId = 0;
 
   constructor(
-    private readonly stream: Duplex,
+    private readonly stream: Channel,
     private readonly peer: string,
   ) {
-    stream.on('data', (piece: Buffer) => this.receive(piece));
+    const receive = (piece: Buffer): void => this.receive(piece);
+    if (stream.lendTo) stream.lendTo(receive);
+    else stream.on('data', receive);
     stream.on('error', (error) =>
       this.close(error instanceof ConnectionLostError ? error : this.lost(describeCause(error))),
     );
@@ -104,8 +107,7 @@ export class Exchange {
   private receive(piece: Buffer): void {
     if (this.failure) return;
     try {
-      this.input.push(this.preamble ? this.skipPreamble(this.preamble, piece) : piece);
-      while (this.takePacket());
+      this.assemble(this.preamble ? this.skipPreamble(this.preamble, piece) : piece);
     } catch (error) {
       const { message, hint } = toError(error) as ProtocolError;
       this.close(new ProtocolError(`talk to ${quoted(this.peer)}: ${message}`, { hint }));
@@ -136,32 +138,39 @@ export class Exchange {
     });
   }
 
-  private takePacket(): boolean {
-    if (!this.header && this.input.length < HEADER_SIZE) return false;
-    this.header ??= this.input.take(HEADER_SIZE);
-    const length = this.header.readUInt32BE(0);
-    if (length < 5 || length > LARGEST_PACKET)
-      throw new ProtocolError(`an SFTP packet claims to be ${length} bytes long`);
-    const bodySize = length - 5;
-    if (this.input.length < bodySize) return false;
-    const type = this.header.readUInt8(4);
-    const id = this.header.readUInt32BE(5);
-    this.header = undefined;
+  /** Copies bytes into the packets that they belong to. */
+  private assemble(bytes: Buffer): void {
+    for (let at = 0; at < bytes.length; ) {
+      const copied = bytes.copy(this.body ?? this.header, this.filled, at);
+      at += copied;
+      this.filled += copied;
+      if (!this.body && this.filled === HEADER_SIZE) {
+        const length = this.header.readUInt32BE(0);
+        if (length < 5 || length > LARGEST_PACKET)
+          throw new ProtocolError(`an SFTP packet claims to be ${length} bytes long`);
+        this.body = takeBlock(length - 5);
+        this.filled = 0;
+      }
+      if (this.body?.length === this.filled) {
+        const fields = new FieldReader(this.body);
+        this.body = undefined;
+        this.filled = 0;
+        this.deliver(this.header.readUInt8(4), this.header.readUInt32BE(5), fields);
+      }
+    }
+  }
 
-    const fieldsSize = type === Packet.DATA ? Math.min(4, bodySize) : bodySize;
-    const fields = new FieldReader(this.input.take(fieldsSize));
-    const data = this.input.takePieces(bodySize - fieldsSize);
+  private deliver(type: number, id: number, fields: FieldReader): void {
     if (type === Packet.VERSION) {
       const extensions = new Map<string, string>();
       while (fields.remaining > 0) extensions.set(fields.string(), fields.string());
       this.greeting.resolve(extensions);
-      return true;
+      return;
     }
     const request = this.pending.get(id);
     if (!request) throw new ProtocolError('the server answered an SFTP request that was not made');
     this.pending.delete(id);
     this.leastRoundTripMs = Math.min(this.leastRoundTripMs, performance.now() - request.sentAt);
-    request.resolve({ type, fields, data });
-    return true;
+    request.resolve({ type, fields });
   }
 }

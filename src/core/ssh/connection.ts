@@ -12,6 +12,8 @@ export type Endpoint = { host: string; port: number } | { path: string };
 export interface Channel extends Duplex {
   /** Lets the far side have this many bytes under way, where the transport can. */
   setReceiveWindow?(bytes: number): void;
+  /** In place of 'data' events, saves a copy: the bytes are good only during the call, and cannot be held back. */
+  lendTo?(borrower: (bytes: Buffer) => void): void;
 }
 
 /** `signal` is a name without "SIG". Both are undefined when the server closed the session without saying. */

@@ -1,11 +1,12 @@
 import { ignore } from '../base/async.js';
+import { giveBlocks } from '../base/blocks.js';
 import { totalLength } from '../base/bytes.js';
 import type { OpenFile } from '../files/file-system.js';
 import type { Flow } from './flow.js';
 import type { Range } from './ranges.js';
 import { dataRuns } from './sparse.js';
 
-export type Reader = Pick<OpenFile, 'read' | 'recycle'>;
+export type Reader = Pick<OpenFile, 'read'>;
 export type Writer = Pick<OpenFile, 'write'>;
 
 /** Writes go in any order; or are made in order; or each waits until the one before has finished. */
@@ -44,7 +45,7 @@ export async function pump(flow: Flow, job: PumpJob): Promise<number | undefined
     const writes = runs.map((run) => writer.write(offset + run.at, run.pieces));
     if (writes.length > 1) await Promise.allSettled(writes);
     await Promise.all(writes);
-    reader.recycle?.(pieces);
+    giveBlocks(pieces);
     job.onBlock(
       offset,
       offset + length,

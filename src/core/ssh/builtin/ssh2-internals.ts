@@ -11,7 +11,10 @@ import { GiB } from '../../base/bytes.js';
 import { describeCause } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
 import { Arena } from '../channels/arena.js';
+import { Message } from '../channels/messages.js';
 import type { PacketEvents, PacketLayer } from '../channels/wire.js';
+
+import { lendWhile } from './ring-socket.js';
 
 type PayloadHandler = (payload: Buffer) => unknown;
 
@@ -101,6 +104,8 @@ export class Ssh2Packets implements PacketLayer {
       this.rekeyTimer = setTimeout(() => this.rekey(), timerMs(this.rekeyLimit.seconds)).unref();
     }
     if (socket instanceof Socket) socket.setNoDelay(true);
+    // During a key exchange, packets go to ssh2's own handlers, which keep parts of them.
+    lendWhile(socket, () => !this.paused);
     // Ahead of ssh2's own listeners, which free the ciphers and zlib so that any later packet throws.
     for (const event of ['end', 'close']) socket.prependListener(event, () => lost('closed by the server'));
     if (socket.destroyed || socket.readableEnded) process.nextTick(lost, 'closed by the server');
@@ -142,8 +147,9 @@ export class Ssh2Packets implements PacketLayer {
 
   private receive(compressed: Buffer, deliver: PacketEvents['message']): unknown {
     if (compressed.length === 0 || this.ended) return undefined;
-    const payload = this.protocol._packetRW.read.read(compressed);
-    const type = payload[0] ?? 0;
+    const lent = this.protocol._packetRW.read.read(compressed);
+    const type = lent[0] ?? 0;
+    const payload = type === Message.data ? lent : Buffer.from(lent);
     if (type <= LAST_TRANSPORT_MESSAGE) return transportHandlers[type]?.(this.protocol, payload);
     if (type >= FIRST_CONNECTION_MESSAGE) deliver(payload);
     this.bytesIn += payload.length;

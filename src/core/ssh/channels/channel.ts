@@ -58,6 +58,7 @@ export class MuxChannel extends Duplex implements Channel {
   private receiveCredit = INITIAL_WINDOW;
   private pending?: PendingWrite;
   private gathering = false;
+  private borrower?: (bytes: Buffer) => void;
 
   constructor(
     protected readonly wire: Wire,
@@ -75,6 +76,12 @@ export class MuxChannel extends Duplex implements Channel {
   setReceiveWindow(bytes: number): void {
     this.receiveWindow = Math.min(Math.max(Math.ceil(bytes), SMALLEST_WINDOW), LARGEST_WINDOW);
     this.giveCredit();
+  }
+
+  lendTo(borrower: (bytes: Buffer) => void): void {
+    for (let waiting = this.read(); waiting !== null; waiting = this.read()) borrower(waiting as Buffer);
+    this.borrower = borrower;
+    this.resume();
   }
 
   /** The writes of one tick share packets. */
@@ -120,8 +127,9 @@ export class MuxChannel extends Duplex implements Channel {
     this.receiveCredit -= data.length;
     if (this.receiveCredit < -PACKET_SIZE) return false;
     if (this.endReceived || this.destroyed) return true;
-    if (extendedType === undefined) this.push(data);
-    else this.onExtendedData(data, extendedType);
+    if (extendedType !== undefined) this.onExtendedData(data, extendedType);
+    else if (this.borrower) this.borrower(data);
+    else this.push(Buffer.from(data));
     this.giveCredit();
     return true;
   }

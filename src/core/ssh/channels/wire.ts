@@ -8,6 +8,7 @@ const BATCH_BYTES = 256 * KiB;
 const MOST_UNSENT_BYTES = 64 * MiB;
 
 export interface PacketEvents {
+  /** A channel's data is only lent for the call. */
   message(payload: Buffer): void;
   /** It is no longer paused. */
   resumed(): void;

@@ -1,9 +1,10 @@
 import { once } from 'node:events';
-import { connect, isIP } from 'node:net';
+import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { abortable, ignore } from '../../base/async.js';
 import { ConnectError, describeCause, TshError } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
+import { connectWithRing } from '../builtin/ring-socket.js';
 import type { HostConfig } from '../config/config.js';
 import { endpointText } from '../endpoint.js';
 import type { Host } from '../host.js';
@@ -46,7 +47,7 @@ async function direct({ config, extra, trail, signal, report }: Attempt): Promis
   const family = { any: 0, inet: 4, inet6: 6 }[config.addressFamily];
   if (family !== 0 && ![0, family].includes(isIP(host))) throw new Error(`it is not an IPv${family} address`);
   report('debug', `connecting to ${endpointText({ host, port: config.port })}`);
-  const socket = connect({
+  const socket = connectWithRing({
     host,
     port: config.port,
     family,
