@@ -1,0 +1,68 @@
+import { renameSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { RemoteFileSystem } from '../../../src/core/files/remote.js';
+import { resolveHost } from '../../../src/core/ssh/resolve.js';
+import { onCleanUp, writeFiles } from '../../support/scratch.js';
+import { startSshd } from '../../support/sshd.js';
+import { snapshot } from '../../support/trees.js';
+import { bench, MiB } from '../transfer/support.js';
+
+async function farHost({ settings = [], transport = 'builtin', link = { rttMs: 20 } } = {}) {
+  const sshd = await startSshd({ settings });
+  const relay = await sshd.addLink('far', link);
+  return { sshd, relay, host: await resolveHost('far', { configFile: sshd.config, transport }) };
+}
+
+describe.concurrent('the pool', () => {
+  test.for([
+    ['up', 'builtin'],
+    ['down', 'builtin'],
+    ['down', 'openssh'],
+  ])(
+    'one file goes %s over several connections (%s), which can be given up on the way',
+    async ([direction, transport]) => {
+      const { host, relay } = await farHost({ transport });
+      const { begin, from, to } = bench({ big: 24 * MiB });
+      const { transfer, finished } = begin(direction, host, 'big', { tuning: { connections: 3 } });
+      relay.onTraffic = () => transfer.status().bytesSent > 0 && transfer.setPaused(true);
+      await expect.poll(() => transfer.status()).toMatchObject({ phase: 'paused', link: { connections: 3 } });
+      relay.onTraffic = () => transfer.status().bytesSent > 14 * MiB && transfer.tune({ connections: 1 });
+      transfer.setPaused(false);
+      expect(await finished).toMatchObject({ errors: [], bytesSent: 24 * MiB });
+      expect([relay.connections, snapshot(to)]).toEqual([3, snapshot(from)]);
+    },
+  );
+
+  test('MaxSessions 1 and MaxStartups 1 make a copy slower, not fail', async () => {
+    const { host } = await farHost({ settings: ['MaxSessions 1', 'MaxStartups 1'] });
+    const { copy, from, to } = bench({ big: 12 * MiB });
+    expect((await copy('up', host, 'big', { tuning: { connections: 4 }, verify: true })).errors).toEqual([]);
+    expect(snapshot(to)).toEqual(snapshot(from));
+  });
+
+  test('pinned requests and their size are obeyed', async () => {
+    const { host, relay } = await farHost({ link: { rttMs: 2 } });
+    const { transfer, finished } = bench({ big: MiB }).begin('down', host, 'big', {
+      tuning: { requests: 3, requestSize: 10_000 },
+    });
+    let most = 0;
+    relay.onTraffic = () => {
+      most = Math.max(most, transfer.status().link?.bytesInFlight ?? 0);
+    };
+    await finished;
+    expect(most).toBe(30_000);
+  });
+
+  test('a further handle is not used if the name has come to mean another file', async () => {
+    const { host, sshd } = await farHost({ link: {} });
+    writeFiles(sshd.home, { file: 'a'.repeat(8 * MiB), other: 'b'.repeat(8 * MiB + 1) });
+    const files = await RemoteFileSystem.connect(host);
+    onCleanUp(() => files.close());
+    const file = await files.open('file', { access: 'read', spread: true });
+    renameSync(`${sshd.home}/other`, `${sshd.home}/file`);
+    files.scheduler.tune({ connections: 2 });
+    await expect.poll(() => files.scheduler.status().connections).toBe(2);
+    await expect.poll(() => [...files.pool.lanes()].every(({ client }) => client.requestsInFlight === 0)).toBe(true);
+    expect(Buffer.concat(await file.read(0, 8 * MiB)).includes('b')).toBe(false);
+  });
+});

@@ -1,0 +1,44 @@
+import { expect, test } from 'vitest';
+import { FlowTuner } from '../../../src/core/files/flow-tuner.js';
+import { connectionsToAdd } from '../../../src/core/files/growth.js';
+
+const MiB = 2 ** 20;
+
+/** The budget after many round trips on a path that carries at most `ceiling` bytes in each. */
+function settledBudget(ceiling, roundTripMs = 100) {
+  const tuner = new FlowTuner();
+  for (let now = 10; now < 200 * roundTripMs; now += 10)
+    tuner.delivered((Math.min(tuner.budget, ceiling) * 10) / roundTripMs, true, roundTripMs, now);
+  return tuner.budget;
+}
+
+test.each([
+  ['a slow link', 0.01, 0.1, 0.5],
+  ["Linux's default buffers", 3.2, 3.5, 5.5],
+  ['a tuned server', 16, 16, 26],
+])('on %s, the bytes in flight settle a little above what it carries', (_, ceiling, least, most) => {
+  expect(settledBudget(ceiling * MiB) / MiB).toSatisfy((budget) => budget >= least && budget <= most);
+});
+
+const longLink = { connections: 1, roundTripMs: 150, bytesPerRoundTrip: 0, bytesLeft: 512 * MiB, loginAgesMs: [1500] };
+
+test.each([
+  ['a large copy on a long link gets three more at once', {}, 3],
+  ['a small copy gets none', { bytesLeft: 20 * MiB }, 0],
+  ['a short link gets none', { roundTripMs: 0.3, bytesLeft: Infinity, bytesPerRoundTrip: 4 * MiB }, 0],
+  ['a middling link waits until the first connection is full', { roundTripMs: 10 }, 0],
+  [
+    'no fifth login comes within 30 s',
+    { connections: 4, bytesPerRoundTrip: 3 * MiB, bytesLeft: Infinity, loginAgesMs: [9e3, 8e3, 8e3, 8e3] },
+    0,
+  ],
+  [
+    'full connections get four more later',
+    { connections: 4, bytesPerRoundTrip: 3 * MiB, bytesLeft: Infinity, loginAgesMs: [31e3] },
+    4,
+  ],
+  ['a full link gets no more', { connections: 4, bytesPerRoundTrip: MiB, bytesLeft: Infinity, loginAgesMs: [] }, 0],
+  ['sixteen is the most', { connections: 15, bytesPerRoundTrip: 3 * MiB, bytesLeft: Infinity, loginAgesMs: [] }, 1],
+])('%s', (_, facts, expected) => {
+  expect(connectionsToAdd({ ...longLink, ...facts })).toBe(expected);
+});
