@@ -66,7 +66,7 @@ export default class CpCommand extends TransferCommand {
       terminal,
       stdout,
       verbose: this.debugging,
-      withoutKeys: this.operands.includes('-'),
+      withoutKeys: target === '-',
     });
   }
 

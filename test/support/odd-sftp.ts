@@ -95,8 +95,8 @@ export function oddHost(play = () => undefined, { flags = [], preamble = '', pre
   };
 }
 
-export const withoutExtensions = ({ type }) =>
-  type === Packet.INIT ? packet(Packet.VERSION, 3, (fields) => fields) : undefined;
+export const withoutExtensions = async ({ type, forward }) =>
+  type === Packet.INIT ? (await forward()).subarray(0, 5) : undefined;
 
 /** Runs a command as its user would without root's right to ignore modes and owners. */
 export const UNPRIVILEGED =

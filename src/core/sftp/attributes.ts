@@ -21,18 +21,19 @@ export interface DirectoryEntry {
 
 export type FileKind = 'file' | 'folder' | 'link' | 'socket' | 'pipe' | 'device' | 'unknown';
 
-const KINDS: Record<number, FileKind> = {
-  1: 'pipe',
-  2: 'device',
-  4: 'folder',
-  6: 'device',
-  7: 'file',
-  9: 'link',
-  11: 'socket',
-};
+const TYPE_BITS = 0o170000;
+const KINDS = new Map<number, FileKind>([
+  [0o010000, 'pipe'],
+  [0o020000, 'device'],
+  [0o040000, 'folder'],
+  [0o060000, 'device'],
+  [0o100000, 'file'],
+  [0o120000, 'link'],
+  [0o140000, 'socket'],
+]);
 
 export function kindOf({ mode = 0 }: Attributes): FileKind {
-  return KINDS[(mode >> 12) & 0o17] ?? 'unknown';
+  return KINDS.get(mode & TYPE_BITS) ?? 'unknown';
 }
 
 /** statvfs(3), with blocks turned into bytes. */

@@ -178,10 +178,10 @@ export class FileCopy {
       this.fallbacks.inPlace = !['ENOENT', 'ENOSPC', 'EDQUOT'].includes(error.code ?? '');
       return ++this.tries < MOST_TRIES;
     }
-    // Perhaps a gateway that passes for a real server, and takes writes only in order.
+    // Perhaps a gateway that passes for a real server: it takes writes only in order, or cannot cut a file to size.
     const refusedWrite = error instanceof FileError && error.path === this.target.files.label(this.target.path);
     const unexplained =
-      ['EIO', 'ENOTSUP', 'EINVAL'].includes(errorCode(error) ?? '') && this.target.files.id !== 'local';
+      ['EIO', 'ENOTSUP', 'EINVAL', 'EACCES'].includes(errorCode(error) ?? '') && this.target.files.id !== 'local';
     if (!refusedWrite || !unexplained || draft.order !== 'any' || error.operation === 'sync') return false;
     Object.assign(this.fallbacks, { inOrder: true, spread: false });
     return true;

@@ -13,7 +13,7 @@ async function farHost({ settings = [], transport = 'builtin', link = { rttMs: 2
   return { sshd, relay, host: await resolveHost('far', { configFile: sshd.config, transport }) };
 }
 
-describe.concurrent('the pool', () => {
+describe('the pool', () => {
   test.for([
     ['up', 'builtin'],
     ['down', 'builtin'],

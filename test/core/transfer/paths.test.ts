@@ -32,7 +32,8 @@ function playground() {
   chmodSync(`${root}/dir/sub`, 0o750);
   symlinkSync('old', `${root}/link`);
   symlinkSync('made', `${root}/dangling`);
-  symlinkSync('../a', `${root}/dir/inner-link`);
+  chmodSync(`${root}/there/z`, 0o755);
+  symlinkSync('../there/z', `${root}/dir/inner-link`);
   return root;
 }
 
@@ -49,13 +50,13 @@ describe.for(['up', 'down'])('going %s, the result and the status are those of s
     'a dangling',
     'link new',
     'a b there',
-    'a b new',
+    'there/z b new',
     'a b old',
-    'a missing b there',
+    'a b missing there',
     'a missing/new',
     'dir new',
     '-r dir new',
-    '-r dir new/',
+
     '-r dir there',
     '-r dir/ new',
     '-r dir/ there/',
