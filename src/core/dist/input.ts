@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { TextDecoder } from 'node:util';
 import { fromBytes, MiB } from '../base/bytes.js';
 import { describeCause, TshError } from '../base/errors.js';
@@ -23,6 +24,7 @@ export async function* readJobs(input: AsyncIterable<Buffer>, format: InputForma
     const text = fromBytes(record);
     if (format === 'nul') return add(text, text.length);
     if (text.includes('\0')) throw new TshError('it has a NUL byte', { hint: 'If those separate the items, add -0.' });
+    if (format !== 'lines' && !isUtf8(record)) throw new Error('it is not UTF-8, as JSON must be');
     const clean = text.charCodeAt(0) === 0xfeff ? text.slice(1) : text;
     for (const part of clean.includes('\r') ? clean.split('\r') : [clean]) {
       if (part.trim() !== '') add(format === 'lines' ? part : parseJson(part, format), part.length);

@@ -118,7 +118,7 @@ function describe(thrown: unknown, task: Task): Failure {
   const worker = frames.findIndex((frame) => frame.includes('tsh:runner'));
   const own = (worker < 0 ? frames : frames.slice(0, worker))
     .map((frame) => frame.trim())
-    .filter((frame) => frame !== 'at eval (<anonymous>)');
+    .filter((frame) => !/node:internal|^at eval \(<anonymous>\)$/.test(frame));
   const located = task.kind === 'module' && task.locate ? own.map(task.locate) : own;
   return { reason: `${thrown.name}: ${thrown.message}`, detail: located.join('\n') || undefined, thrown };
 }

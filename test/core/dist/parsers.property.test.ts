@@ -65,6 +65,7 @@ describe('input', () => {
       '[12345678901234567890]',
     ]);
     await expect(itemsOf([Buffer.from('1\n\n{oops\n')], 'json')).rejects.toThrow('read the input, line 3: ');
+    await expect(itemsOf([Buffer.from('"é"', 'latin1')], 'json')).rejects.toThrow('line 1: it is not UTF-8');
     await expect(itemsOf([Buffer.from('a\0b\0')], 'lines')).rejects.toThrow('line 1: it has a NUL byte');
     await expect(itemsOf([Buffer.alloc(2 ** 25 + 1, 'x')], 'lines')).rejects.toThrow('larger than 32 MiB');
   });
