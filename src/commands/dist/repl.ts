@@ -1,11 +1,13 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { abortable, ignore } from '../../core/base/async.js';
+import { abortable } from '../../core/base/async.js';
 import { UsageError } from '../../core/base/errors.js';
 import { hostNamed } from '../../core/dist/destinations.js';
 import { HERE } from '../../core/dist/hosts.js';
 import { replCommand } from '../../core/dist/repl.js';
 import type { Connection } from '../../core/ssh/connection.js';
+import { attach } from '../../tui/ssh/attach.js';
+import { LocalTerminal } from '../../tui/ssh/local-terminal.js';
 import type { Manual } from '../support/command.js';
 import { distFlag } from '../support/dist-command.js';
 import { LoginCommand } from '../support/login-command.js';
@@ -43,20 +45,11 @@ export default class DistReplCommand extends LoginCommand {
   }
 
   private async runThere(connection: Connection, command: string): Promise<number> {
-    const { stdout, stderr, env } = this.context;
-    const stdin = this.context.openStdin();
-    const size = () => ({ rows: stdout.rows, columns: stdout.columns });
-    const pty = stdin.isTTY && stdout.isTTY ? { ...size(), term: env.TERM ?? 'xterm' } : undefined;
-    const session = await connection.exec(command, { pty });
-    if (pty) stdin.setRawMode(true);
-    if (pty) stdout.on('resize', () => session.resize(size()));
-    try {
-      session.stderr.on('error', ignore).pipe(stderr);
-      stdin.pipe(session).on('error', ignore).pipe(stdout);
-      const [{ code }] = await abortable(Promise.all([session.exited, once(session, 'end')]), this.signal);
-      return code === 0 ? 0 : 1;
-    } finally {
-      if (pty) stdin.setRawMode(false);
-    }
+    const { context, signal } = this;
+    const input = context.openStdin();
+    const terminal = input.isTTY && context.stdout.isTTY ? new LocalTerminal(context) : undefined;
+    const session = await abortable(connection.exec(command, { pty: terminal?.describe() }), signal);
+    const { code } = await attach(session, context, { terminal, input, signal });
+    return code === 0 ? 0 : 1;
   }
 }

@@ -18,9 +18,14 @@ export class NodeError extends ConnectError {
     readonly reason: string,
     options: TshErrorOptions & { permanent?: boolean } = {},
   ) {
-    super(node === undefined ? reason : `${describeNode(node)}: ${reason}`, options);
+    super(node === undefined ? reason : aboutNode(node, reason), options);
     this.permanent = options.permanent ?? false;
   }
+}
+
+/** The login's own errors name the host already. */
+export function aboutNode(node: string, reason: string): string {
+  return reason.includes(` to ${quoted(node)}`) ? reason : `${describeNode(node)}: ${reason}`;
 }
 
 export function toNodeError(node: string, error: unknown): NodeError {
@@ -32,7 +37,7 @@ export function toNodeError(node: string, error: unknown): NodeError {
 /** With a single node, its own error says it all. */
 export function noNodeLeft(errors: NodeError[]): NodeError {
   if (errors.length === 1) return errors[0] as NodeError;
-  const each = errors.slice(0, MOST_NAMED_NODES).map(({ node = '', reason }) => `${describeNode(node)}: ${reason}`);
+  const each = errors.slice(0, MOST_NAMED_NODES).map(({ message }) => message);
   return new NodeError(undefined, 'no node is left', { hint: each.join('\n'), cause: new AggregateError(errors) });
 }
 

@@ -8,7 +8,7 @@ import { executorOf, type MachineNode } from './nodes.js';
 /** One process on a node, in which what an evaluation declares is there for the next. */
 export interface Evaluator {
   /** Evaluates source, or calls a function with `args`. Calls run one at a time, in order. */
-  eval<A extends unknown[], R = unknown>(code: string | ((...args: A) => R), ...args: A): Promise<Awaited<R>>;
+  eval<A extends unknown[], R = unknown>(code: string | ((...args: A) => R), args?: A): Promise<Awaited<R>>;
   /** Stops what is running, and logs out. */
   close(): Promise<void>;
 }
@@ -50,9 +50,9 @@ export async function openEvaluator(node: MachineNode, options: Omit<CallOptions
   }
 
   return {
-    async eval(code, ...args) {
+    async eval(code, args) {
       if (gone) throw gone;
-      const job = { seq: ++lastSeq, item: toScript(code, args), size: 0 };
+      const job = { seq: ++lastSeq, item: toScript(code, args ?? []), size: 0 };
       const call = deferred<Outcome>();
       waiting.set(job.seq, call);
       worker.submit([job]);

@@ -9,7 +9,7 @@ import type { Connection, ExitStatus } from '../ssh/connection.js';
 import type { Host } from '../ssh/host.js';
 import { NodeError, toNodeError } from './errors.js';
 import { HERE } from './hosts.js';
-import { UNFIT } from './scripts.js';
+import { MARK_START, UNFIT } from './scripts.js';
 
 export const LOGINS_AT_ONCE = 32;
 const MOST_LOGIN_TRIES = 6;
@@ -122,9 +122,15 @@ export function explainEnd(node: string, shell: Shell): Promise<NodeError> {
   shell.stderr.on('data', (piece: Buffer) => {
     said = (said + piece.toString()).slice(-KEPT_STDERR);
   });
+  // An account that may not run commands says so on stdout, as nologin and internal-sftp do.
+  let refusal = '';
+  let pieces = 0;
+  shell.stdout.on('data', (piece: Buffer) => {
+    refusal = ++pieces === 1 && !piece.includes(MARK_START) ? piece.toString('utf8', 0, KEPT_STDERR) : '';
+  });
   return shell.ended.then(
     (status) => {
-      const lines = said.trim().split('\n');
+      const lines = (said || refusal).trim().split('\n');
       const complaint = printable(lines.findLast((line) => /Error\b/.test(line)) ?? lines.at(-1) ?? '');
       if (status.code === UNFIT) return new NodeError(node, complaint, { permanent: true });
       return new NodeError(node, `its shell ended with ${describeStatus(status)}${complaint && `: ${complaint}`}`);

@@ -13,9 +13,11 @@ export interface Mark {
   format: string;
 }
 
+export const MARK_START = '\x01tsh';
+
 export function newMark(): Mark {
   const random = randomBytes(12).toString('hex');
-  return { text: `\x01tsh${random}`, format: `\\001tsh${random}` };
+  return { text: MARK_START + random, format: `\\001tsh${random}` };
 }
 
 export const unfit = (why: string): string => `{ printf '%s\\n' ${shellQuote(why)} >&2; exit ${UNFIT}; }`;

@@ -47,7 +47,8 @@ export class Progress {
       this.perNode[index] ??= new JobRate();
       return this.perNode[index].at(elapsedMs, node.finished);
     });
-    const msLeft = totalKnown && rate > 0 ? ((total - finished) / rate) * 1000 : undefined;
+    const msLeft =
+      totalKnown && rate > 0 && finished > snapshot.failed ? ((total - finished) / rate) * 1000 : undefined;
     return { ...snapshot, elapsedMs, rate, nodeRates, msLeft, failures: this.failures() };
   }
 }

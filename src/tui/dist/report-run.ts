@@ -3,7 +3,7 @@ import { TshError } from '../../core/base/errors.js';
 import { printable } from '../../core/base/text.js';
 import { formatCount, formatDuration } from '../../core/base/units.js';
 import type { Broadcast, BroadcastOptions, NodeEnd } from '../../core/dist/broadcast.js';
-import { describeNode } from '../../core/dist/hosts.js';
+import { aboutNode } from '../../core/dist/errors.js';
 import { theme } from '../parts/theme.js';
 import { padEnd, widthOf } from '../parts/width.js';
 import type { Output } from './output.js';
@@ -36,12 +36,12 @@ export async function reportRun(broadcast: Broadcast, command: string, output: O
   const failed = (): string[] =>
     broadcast
       .snapshot()
-      .nodes.flatMap(({ name, state, note }) => (state === 'failed' ? `${describeNode(name)}: ${note}` : []));
+      .nodes.flatMap(({ name, state, note }) => (state === 'failed' ? aboutNode(name, note ?? '') : []));
   const progress = new Progress(() => broadcast.snapshot(), failed);
   const ends = await output.showing(command, progress, () => broadcast.run());
   const { elapsedMs } = progress.sample();
   const bad = ends.filter(({ outcome }) => outcome !== 'ok');
-  output.failures(bad.map(({ node, reason, hint }) => new TshError(`${describeNode(node)}: ${reason}`, { hint })));
+  output.failures(bad.map(({ node, reason, hint }) => new TshError(aboutNode(node, reason ?? ''), { hint })));
 
   const tally = { ok: 0, failed: 0, unreachable: 0, lost: 0 };
   for (const { outcome } of ends) tally[outcome]++;

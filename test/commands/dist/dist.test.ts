@@ -175,7 +175,7 @@ describe.concurrent('tsh dist', () => {
 
   test('with no node left the status is 255', async ({ expect }) => {
     const { status, stderr } = await dist(['eval', '-H', 'gone,bare', '1']);
-    expect(stderr).toMatch(/no node is left\n +gone: .*refused\n +bare: Node is not on its PATH/);
+    expect(stderr).toMatch(/no node is left\n +connect to "gone".*refused\n +bare: Node is not on its PATH/);
     expect(status).toBe(255);
   });
 

@@ -42,7 +42,7 @@ describe.concurrent('real nodes', () => {
     );
     expect({ status, stdout }).toEqual({ status: 0, stdout: local.stdout });
     expect(stderr).toContain('bare: Node is not on its PATH');
-    expect(stderr).toMatch(/doomed: .* will run again/);
+    expect(stderr).toMatch(/doomed.* will run again/);
     expect(stderr).toContain('far is back');
     await held.allEnded();
   });
@@ -62,6 +62,11 @@ describe.concurrent('real nodes', () => {
     expect((await run.done).map(({ stdout }) => String(stdout))).toEqual(['a\n']);
     link.cut();
     await runs.allEnded();
+  });
+
+  test('an account that may not run commands is down, in its own words', async ({ expect }) => {
+    const sshd = await startSshd({ settings: ['ForceCommand internal-sftp'] });
+    await expect(launch(executorOn(sshd), shell('true'), [1]).done).rejects.toThrow('sftp connections only');
   });
 
   test('nodes behind one sshd are all reached, though MaxStartups turns some away', async ({ expect }) => {

@@ -61,7 +61,7 @@ describe.concurrent('the library', () => {
     const evaluator = await dist.openEvaluator(near);
     await evaluator.eval('let total = 1; function add(x) { return total += x }');
     await expect(evaluator.eval('missing')).rejects.toBeInstanceOf(dist.JobError);
-    expect(await Promise.all([evaluator.eval('add(2)'), evaluator.eval((x) => add(x), 4)])).toEqual([3, 7]);
+    expect(await Promise.all([evaluator.eval('add(2)'), evaluator.eval((x) => add(x), [4])])).toEqual([3, 7]);
     await expect(evaluator.eval('process.exit(1)')).rejects.toBeInstanceOf(dist.JobError);
     await expect(evaluator.eval('total')).rejects.toThrow('near: its state is lost');
     await evaluator.close();
