@@ -36,8 +36,9 @@ export function shellProtocol(command: string, options: JobOptions): Protocol {
  * since for a short job each further program would double the cost.
  */
 function workerScript(script: string, { format: mark }: Mark, timeoutMs: number | undefined): string {
+  // A sleep that has been forked but has not begun would take TERM for the trap's, and live on.
   const watched = `
-    (trap 'kill $!; exit' TERM; sleep ${(timeoutMs ?? 0) / 1000} &
+    ([ -e "$spool/stop" ] && exit; trap 'kill -s KILL $!; exit' TERM; sleep ${(timeoutMs ?? 0) / 1000} &
       wait $! && trap '' TERM && : >"$file.late" && stop_trees $job) >/dev/null 4<&- &
     wait $job; status=$?
     kill $!; wait $!

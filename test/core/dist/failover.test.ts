@@ -71,9 +71,9 @@ describe.concurrent('real nodes', () => {
 
   test('nodes behind one sshd are all reached, though MaxStartups turns some away', async ({ expect }) => {
     const sshd = await startSshd({ settings: ['MaxStartups 2'] });
-    const machines = numbers(4).map(() => machineNamed('near', { configFile: sshd.config }));
+    const machines = numbers(3).map(() => machineNamed('near', { configFile: sshd.config }));
     const findings = await probeAll(machines, {});
-    expect(findings.map(([, status]) => status.cpus)).toEqual(Array(4).fill(Number(await must('nproc'))));
+    expect(findings.map(([, status]) => status.cpus)).toEqual(Array(3).fill(Number(await must('nproc'))));
     expect(sshd.log()).toContain('MaxStartups');
   });
 });

@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { describe, test } from 'vitest';
 import { localMachine } from '../../../src/core/dist/machine.js';
 import { machineExecutor } from '../../../src/core/dist/machine-executor.js';
-import { until } from '../../support/process.js';
+import { must, until } from '../../support/process.js';
 import { scratchFolder } from '../../support/scratch.js';
 import { startSshd } from '../../support/sshd.js';
 import { describeFunctionJobs, describeShellJobs } from './support/conformance.js';
@@ -56,12 +56,13 @@ describe.concurrent('a worker', () => {
     const slots = ledger();
     const run = launch(here(), shell(`echo $PPID >>${slots.path}; echo`), numbers(10_000), {
       slots: 8,
-      timeoutMs: 600_000,
+      timeoutMs: 600_000 + process.pid,
     });
     await slots.filled(40);
     run.stop();
     await expect(run.done).rejects.toThrow('stopped');
     await slots.allEnded();
+    await until(async () => !(await must('ps', ['-eo', 'args'])).includes(`sleep ${(600_000 + process.pid) / 1000}\n`));
   });
 
   test("outlives a job's `kill 0`", async ({ expect }) => {

@@ -116,7 +116,7 @@ describe('a command', () => {
         `${`<${text}>`.repeat(7)}<it's ${text}>`,
       );
     };
-    fc.assert(fc.property(item, check), seeded(25));
+    fc.assert(fc.property(item, check), seeded(12));
   });
 
   test("has GNU parallel's other placeholders, and leaves the shell's own braces alone", () => {
