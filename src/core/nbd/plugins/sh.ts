@@ -48,8 +48,8 @@ async function onDisk(script: string, workspace: Workspace): Promise<string[]> {
   try {
     await access(nativePath(path), constants.X_OK);
     const start = (await readAtMost(createReadStream(nativePath(path)), KiB)).toString('latin1');
-    // The kernel cannot start a script that has a byte-order mark or CRLF, so a clean copy is run.
-    const savedOnWindows = /^(\xef\xbb\xbf|\xff\xfe|\xfe\xff|#\0|[^\n\0]*\r\n)/.test(start);
+    // The kernel cannot start a script that has a byte-order mark or carriage returns, so a clean copy is run.
+    const savedOnWindows = /^(\xef\xbb\xbf|\xff\xfe|\xfe\xff|#\0|[^\n\0]*\r)/.test(start);
     if (!savedOnWindows) return commandFor(path, start);
     return workspace.save('script', decodeTextFile(await readFile(nativePath(path))));
   } catch (error) {

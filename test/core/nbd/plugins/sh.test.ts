@@ -118,6 +118,7 @@ test.each([
   ['no #! line', SCRIPT.replace(/.*\n/, '')],
   ['a #! line that starts tsh', SCRIPT.replace('/bin/sh', '/usr/bin/env -S tsh nbd serve sh')],
   ['CRLF', SCRIPT.replaceAll('\n', '\r\n')],
+  ['CR', SCRIPT.replaceAll('\n', '\r')],
   ['a byte-order mark', `\ufeff${SCRIPT}`],
   ['UTF-16', Buffer.from(`\ufeff${SCRIPT}`, 'utf16le')],
 ])('a script with %s runs', async (_, text) => {
