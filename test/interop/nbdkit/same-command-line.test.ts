@@ -2,11 +2,14 @@ import { cpSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { GPT_LAYOUT, MBR_LAYOUT, partitioned } from '../../core/nbd/formats/samples.js';
+import { makeAuthority } from '../../core/nbd/support/authority.js';
 import { sampleContent } from '../../core/nbd/support/test-disk.js';
 import { must, run, TSH } from '../../support/process.js';
 import { scratchFolder, writeFiles } from '../../support/scratch.js';
+import { startSshd } from '../../support/sshd.js';
 
 const inputs = scratchFolder();
+const servers = { sshConfig: '', certs: '' };
 
 beforeAll(async () => {
   const content = Buffer.alloc(1 << 20, sampleContent(20_001));
@@ -20,13 +23,15 @@ beforeAll(async () => {
   const pack =
     'xz -0 -k --block-size=100000 disk.img; gzip -k disk.img; tar cf data.tar dir disk.img; gzip -k data.tar';
   await must('sh', ['-ec', pack], { cwd: inputs });
+  servers.sshConfig = (await startSshd()).config;
+  servers.certs = await makeAuthority();
 });
 
 /** Runs a shell script in which `nbdkit` is the given server on a private socket, and `$c` is client.py. */
 async function outputOf(server, script) {
   const cwd = scratchFolder();
   cpSync(inputs, cwd, { recursive: true });
-  const env = { c: `/usr/bin/python3 -S ${resolve('test/interop/nbdkit/client.py')}`, TMPDIR: cwd };
+  const env = { c: `/usr/bin/python3 -S ${resolve('test/interop/nbdkit/client.py')}`, TMPDIR: cwd, ...servers };
   const prelude = `nbdkit() { command ${server} -U - "$@"; }; export PYTHONPATH=/usr/lib/python3/dist-packages`;
   const { status, stdout, stderr } = await run('bash', ['-ec', `${prelude}\n${script}`], { cwd, env });
   expect(status, `${server}: ${stderr}`).toBe(0);
@@ -131,6 +136,13 @@ same('a file that is not xz', `nbdkit --filter=xz file disk.img ${LOOK}`, 'refus
 
 // The examples of nbdkit's manual.
 same('file', `nbdkit file disk.img ${CHANGE}`, WRITABLE);
+same(
+  '--tls=require',
+  `nbdkit --tls=require --tls-certificates=$certs file disk.img --run '
+    $c "nbd+unix:///?socket=$unixsocket"; $c "nbds+unix://localhost/?socket=$unixsocket&tls-certificates=$certs"'`,
+  'refused\nsize 1048576 writable',
+);
+same('ssh', `nbdkit ssh host=near config=$sshConfig $PWD/disk.img --filter=retry ${CHANGE}`, WRITABLE);
 same('data', `nbdkit data ' ( 0x55 0xAA )*2048 ' ${LOOK}`, 'size 4096 writable');
 same('memory', `nbdkit memory 1T ${steps('change()', 'extents()')}`, 'size 1099511627776 writable');
 same(
