@@ -1,5 +1,6 @@
 import { isatty } from 'node:tty';
 import { abortable } from '../../../core/base/async.js';
+import { MiB } from '../../../core/base/bytes.js';
 import { describeCause, TshError } from '../../../core/base/errors.js';
 import { exactShellWord } from '../../../core/base/shell-word.js';
 import { printable } from '../../../core/base/text.js';
@@ -16,6 +17,9 @@ import type { Surroundings } from '../command.js';
 import { EscapeKeys } from './escape-keys.js';
 import { SessionForwards } from './forwards.js';
 import type { Messages } from './messages.js';
+
+/** About what one TCP connection carries on a long link. With much more, sshd slows down. */
+const BULK_WINDOW = 3.5 * MiB;
 
 export interface Plan {
   config: HostConfig;
@@ -75,6 +79,7 @@ export class Visit {
 
   private async relay(target: Endpoint, hasInput: boolean): Promise<ExitStatus> {
     const channel = await this.wait(this.connection.dial(target));
+    channel.setReceiveWindow?.(BULK_WINDOW);
     feed(hasInput ? this.surroundings.openStdin() : undefined, channel);
     await this.wait(drain(channel, this.surroundings.stdout));
     return { code: 0 };
@@ -96,6 +101,7 @@ export class Visit {
     };
     const session = await this.wait(this.start(options));
     if (config.requestTTY === 'force' && !terminal) throw new TshError('a terminal is required, and there is none');
+    if (!terminal) session.setReceiveWindow?.(BULK_WINDOW);
 
     const stdin = hasInput ? surroundings.openStdin() : undefined;
     const escapes = stdin && terminal && this.escapeKeys(session, terminal);

@@ -1,4 +1,5 @@
 import { basename } from 'node:path';
+import { abortable } from '../../base/async.js';
 import { LoginError } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
 import type { Connection } from '../connection.js';
@@ -21,7 +22,8 @@ export async function connectOpenSsh(
     signal?.throwIfAborted();
     if (basename(target.program) !== 'ssh') return new PerSessionConnection(launcher);
     // An extra connection is there to carry more than one TCP connection can, so it never shares.
-    if (controlPath && !extra && (await isAlive(controlPath))) return new PerSessionConnection(launcher, controlPath);
+    if (controlPath && !extra && (await abortable(isAlive(controlPath), signal)))
+      return new PerSessionConnection(launcher, controlPath);
     return await startOwnMaster(launcher, signal);
   } catch (error) {
     launcher.close();

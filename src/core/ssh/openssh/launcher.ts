@@ -18,7 +18,7 @@ const LONGEST_PARENT = 60;
 
 // ssh must outlast a Ctrl-C, so that tsh can clean up over it, but not tsh itself, however that ends. So a watcher
 // waits on descriptor 3: a line there means that ssh has ended, and an end of file that tsh has.
-const LIFELINE = `trap '' INT QUIT HUP; { read _ <&3 || { kill $$; rm -rf "$0"; }; } >/dev/null 2>&1 &`;
+const LIFELINE = `trap '' INT QUIT; { read _ <&3 || { kill $$; rm -rf "$0"; }; } >/dev/null 2>&1 &`;
 
 /** Messages after which trying again cannot help. */
 const FINAL =
