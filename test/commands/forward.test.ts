@@ -45,28 +45,31 @@ async function startNginx(root) {
 }
 
 describe.concurrent('tsh forward', () => {
-  test.for(['builtin'])('curl reaches nginx through every kind of tunnel: %s', async (transport, { expect }) => {
-    const cwd = writeFiles(scratchFolder(), { page: 2_000_000 });
-    const web = await startNginx(cwd);
-    const viaSocks = (kind, port, host) => `--${kind} 127.0.0.1:${port} http://${host}:${web}/page`;
-    const fetches = [
-      'http://localhost:$TSH_PORT/page',
-      'http://127.0.0.1:$TSH_PORT_2/page',
-      viaSocks('socks4', '$TSH_PORT_3', '127.0.0.1'),
-      viaSocks('socks4a', '$TSH_PORT_3', 'localhost'),
-      viaSocks('socks5', '$TSH_PORT_3', '127.0.0.1'),
-      viaSocks('socks5-hostname', '$TSH_PORT_3', 'localhost'),
-      viaSocks('socks5-hostname', '$TSH_PORT_4', 'localhost'),
-      '--unix-socket "$TSH_SOCKET_5" http://localhost/page',
-    ];
-    const script = `${fetches.map((fetch, i) => `curl -sSf -o got${i} ${fetch}`).join(' && ')} && exit 7`;
-    const target = `127.0.0.1:${web}`;
-    const specs = [`-L0:${target}`, `-R0:${target}`, '-D0', '-R0', `-L./web socket:${target}`];
-    const result = await forward(['--transport', transport, ...specs, 'near', '--run', script], { cwd });
-    expect(result).toMatchObject({ status: 7, stdout: '', stderr: '' });
-    for (const i of fetches.keys()) expect(sha256(`${cwd}/got${i}`)).toBe(sha256(`${cwd}/page`));
-    expect(existsSync(`${cwd}/web socket`)).toBe(false);
-  });
+  test.for(['builtin', 'openssh'])(
+    'curl reaches nginx through every kind of tunnel: %s',
+    async (transport, { expect }) => {
+      const cwd = writeFiles(scratchFolder(), { page: 2_000_000 });
+      const web = await startNginx(cwd);
+      const viaSocks = (kind, port, host) => `--${kind} 127.0.0.1:${port} http://${host}:${web}/page`;
+      const fetches = [
+        'http://localhost:$TSH_PORT/page',
+        'http://127.0.0.1:$TSH_PORT_2/page',
+        viaSocks('socks4', '$TSH_PORT_3', '127.0.0.1'),
+        viaSocks('socks4a', '$TSH_PORT_3', 'localhost'),
+        viaSocks('socks5', '$TSH_PORT_3', '127.0.0.1'),
+        viaSocks('socks5-hostname', '$TSH_PORT_3', 'localhost'),
+        viaSocks('socks5-hostname', '$TSH_PORT_4', 'localhost'),
+        '--unix-socket "$TSH_SOCKET_5" http://localhost/page',
+      ];
+      const script = `${fetches.map((fetch, i) => `curl -sSf -o got${i} ${fetch}`).join(' && ')} && exit 7`;
+      const target = `127.0.0.1:${web}`;
+      const specs = [`-L0:${target}`, `-R0:${target}`, '-D0', '-R0', `-L./web socket:${target}`];
+      const result = await forward(['--transport', transport, ...specs, 'near', '--run', script], { cwd });
+      expect(result).toMatchObject({ status: 7, stdout: '', stderr: '' });
+      for (const i of fetches.keys()) expect(sha256(`${cwd}/got${i}`)).toBe(sha256(`${cwd}/page`));
+      expect(existsSync(`${cwd}/web socket`)).toBe(false);
+    },
+  );
 
   test('what a --run command sent just before it ended still arrives', async ({ expect }) => {
     let received = 0;
@@ -152,7 +155,7 @@ describe.concurrent('tsh forward', () => {
     ]);
   });
 
-  test.for(['builtin'])(
+  test.for(['builtin', 'openssh'])(
     '-f returns once it is up, lets go of its pipes, and goes on mending: %s',
     async (transport, { expect }) => {
       const [pidFile, log] = ['pid', 'log'].map((name) => join(scratchFolder(), name));

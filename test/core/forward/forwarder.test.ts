@@ -25,7 +25,7 @@ beforeAll(async () => {
 const digest = (bytes) => createHash('sha256').update(bytes).digest('hex');
 const socks5 = (port, command = 1) => [5, 1, 0, 5, command, 0, 1, 127, 0, 0, 1, port >> 8, port & 255];
 
-describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
+describe.for(['builtin', 'openssh'])('over the %s transport', (transport) => {
   /** Starts specs such as "-L 0:host:1" over a relay of their own. `at` has each one's port or path. */
   async function forward(specs, { server = sshd, sshOptions = [], ...options } = {}) {
     const name = `link${links++}`;
@@ -54,7 +54,7 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
 
   const bothWays = (port = echo.port) => [`-L 0:127.0.0.1:${port}`, `-R 0:127.0.0.1:${port}`];
 
-  test('ports and sockets at either end carry bytes unchanged, and count them', async ({ expect }) => {
+  test.concurrent('ports and sockets at either end carry bytes unchanged, and count them', async ({ expect }) => {
     const folder = scratchFolder();
     await startTarget(undefined, `${folder}/target`);
     const { at, forwarder } = await forward(
@@ -75,14 +75,14 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     expect(existsSync(at[2])).toBe(false);
   });
 
-  test('a client that sends, half-closes and then waits gets all of the answer', async ({ expect }) => {
+  test.concurrent('a client that sends, half-closes and then waits gets all of the answer', async ({ expect }) => {
     const answer = randomBytes(5 * MiB);
     const { port } = await startTarget((socket) => socket.resume().on('end', () => socket.end(answer)));
     const { at } = await forward(bothWays(port));
     for (const where of at) expect(digest(await exchange(where, 'question'))).toBe(digest(answer));
   });
 
-  test('a target that half-closes first still gets all that the client sends', async ({ expect }) => {
+  test.concurrent('a target that half-closes first still gets all that the client sends', async ({ expect }) => {
     const uploads = [];
     const { port } = await startTarget((socket) => uploads.push(buffer(socket.end())));
     const { at } = await forward(bothWays(port));
@@ -95,7 +95,9 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     }
   });
 
-  test('a client that resets, and a target that refuses, disturb no other and leave nothing', async ({ expect }) => {
+  test.concurrent('a client that resets, and a target that refuses, disturb no other and leave nothing', async ({
+    expect,
+  }) => {
     const target = await startTarget();
     const closedPort = await freePort();
     const { at, events, seen, forwarder } = await forward([...bothWays(target.port), ...bothWays(closedPort)]);
@@ -111,7 +113,7 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     await expect.poll(() => target.sockets.size).toBe(0);
   });
 
-  test('a reader that has stopped holds up its own stream only', async ({ expect }) => {
+  test.concurrent('a reader that has stopped holds up its own stream only', async ({ expect }) => {
     const piece = Buffer.alloc(MiB);
     const flood = (socket) => socket.write(piece, (error) => error || flood(socket));
     const source = await startTarget(flood);
@@ -135,7 +137,9 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     await forwarder.idle();
   });
 
-  test('a drop resets open streams, holds new clients, and gets the same remote port back', async ({ expect }) => {
+  test.concurrent('a drop resets open streams, holds new clients, and gets the same remote port back', async ({
+    expect,
+  }) => {
     const { at, relay, seen, states, forwarder } = await forward(bothWays());
     const broken = buffer(await openStream(at[0])).catch((error) => error.code);
     relay.refusing = true;
@@ -151,7 +155,7 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     expect(await echoed(at[1], 'again')).toBe('again');
   });
 
-  test("a drop resets the connection to a remote forward's target", async ({ expect }) => {
+  test.concurrent("a drop resets the connection to a remote forward's target", async ({ expect }) => {
     const target = await startTarget();
     const { at, relay } = await forward([`-R 0:127.0.0.1:${target.port}`]);
     await openStream(at[0]);
@@ -160,7 +164,7 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     expect((await once(served, 'error'))[0].code).toBe('ECONNRESET');
   });
 
-  test('a client is held for a while only', async ({ expect }) => {
+  test.concurrent('a client is held for a while only', async ({ expect }) => {
     const { at, relay, seen } = await forward(bothWays().slice(0, 1), { holdMs: 100 });
     relay.refusing = true;
     relay.cut();
@@ -169,7 +173,7 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     expect((await seen('failed')).error).toContain('there is no connection to the server');
   });
 
-  test('a silent link is noticed, and a port that the server still holds is not up until it is free', async ({
+  test.concurrent('a silent link is noticed, and a port that the server still holds is not up until it is free', async ({
     expect,
   }) => {
     const sshOptions = ['ServerAliveInterval=1', 'ServerAliveCountMax=3'];
@@ -187,7 +191,7 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     expect(await echoed(at[1], 'free')).toBe('free');
   });
 
-  test('a remote socket comes back after a drop, though sshd leaves its file behind', async ({ expect }) => {
+  test.concurrent('a remote socket comes back after a drop, though sshd leaves its file behind', async ({ expect }) => {
     const path = join(scratchFolder(), "it's");
     const { relay, seen } = await forward([`-R ${path}:127.0.0.1:${echo.port}`]);
     relay.cut();
@@ -195,7 +199,7 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     expect(await echoed(path, 'back')).toBe('back');
   });
 
-  test('a host key that has changed by the next login ends it', async ({ expect }) => {
+  test.concurrent('a host key that has changed by the next login ends it', async ({ expect }) => {
     const server = await startSshd();
     const { relay, ended } = await forward(bothWays(), { server });
     // sshd reads its key again for each connection.
@@ -205,7 +209,9 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     expect((await ended).message).toMatch(/key/i);
   });
 
-  test('a port that the server refuses fails the start, and leaves nothing listening', async ({ expect }) => {
+  test.concurrent('a port that the server refuses fails the start, and leaves nothing listening', async ({
+    expect,
+  }) => {
     const [here, there] = [await freePort(), await freePort()];
     const taken = await startTarget();
     const specs = [`-L ${here}:a:1`, `-R ${there}:a:1`, `-R ${taken.port}:a:1`];
@@ -214,7 +220,9 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     await expect.poll(() => accepts(there)).toBe(false);
   });
 
-  test('SOCKS works at either end, with data sent ahead, and tells a client why it failed', async ({ expect }) => {
+  test.concurrent('SOCKS works at either end, with data sent ahead, and tells a client why it failed', async ({
+    expect,
+  }) => {
     const closedPort = await freePort();
     const sshOptions = [`PermitRemoteOpen=127.0.0.1:${echo.port} *:${closedPort}`];
     const { at } = await forward(['-D 0', '-R 0'], { sshOptions });
@@ -231,7 +239,7 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     expect(forbidden.sockets.size).toBe(0);
   });
 
-  test('a SOCKS client that sends rubbish or nothing is dropped', async ({ expect }) => {
+  test.concurrent('a SOCKS client that sends rubbish or nothing is dropped', async ({ expect }) => {
     const { at, events, forwarder } = await forward(['-D 0', '-R 0'], { socksTimeoutMs: 3000 });
     const clients = at.flatMap((where) => [dial(where), dial(where)]);
     for (const socket of [clients[0], clients[2]]) socket.write('GET / HTTP/1.1\r\n');
@@ -244,20 +252,24 @@ describe.concurrent.for(['builtin'])('over the %s transport', (transport) => {
     ]);
   });
 
-  test("each open stream is listed with its peer's address, and outlives a cancelled listener", async ({ expect }) => {
+  test.concurrent("each open stream is listed with its peer's address, and outlives a cancelled listener", async ({
+    expect,
+  }) => {
     const { at, forwarder } = await forward(bothWays());
     const sockets = await Promise.all(at.map(openStream));
     for (const [i, flag] of ['-L', '-R'].entries()) {
+      // The system's ssh does not pass on who connected to a remote port.
+      const told = flag === '-L' || transport === 'builtin';
       await expect
         .poll(() => forwarder.snapshot()[i].clients[0].peer)
-        .toEqual({ host: '127.0.0.1', port: sockets[i].localPort });
+        .toEqual(told ? { host: '127.0.0.1', port: sockets[i].localPort } : undefined);
       expect(forwarder.cancel({ flag, listen: { port: at[i] } })).toBe(true);
       await expect.poll(() => accepts(at[i])).toBe(false);
     }
     for (const socket of sockets) expect(String(await buffer(socket.end('last')))).toBe('last');
   });
 
-  test('200 clients at once are all served, and all let go', async ({ expect }) => {
+  test.concurrent('200 clients at once are all served, and all let go', async ({ expect }) => {
     const target = await startTarget();
     const { at, forwarder } = await forward([`-L 0:127.0.0.1:${target.port}`]);
     const sockets = await Promise.all(Array.from({ length: 200 }, () => openStream(at[0])));

@@ -22,6 +22,7 @@ export interface ForwardsContext {
 export class MasterForwards {
   private readonly closers = new Set<() => Promise<void>>();
   private readonly channels = new Set<Channel>();
+  private readonly listenPaths = new Map<string, string>();
   private count = 0;
 
   constructor(private readonly context: ForwardsContext) {
@@ -32,7 +33,9 @@ export class MasterForwards {
   }
 
   async listen(wanted: Endpoint, accept: AcceptHandler): Promise<RemoteListener> {
-    const path = this.newPath();
+    // ssh remembers the target of a refused request, and uses it when a later one for that address is granted.
+    const path = this.listenPaths.get(endpointText(wanted)) ?? this.newPath();
+    if ('path' in wanted || wanted.port !== 0) this.listenPaths.set(endpointText(wanted), path);
     const server = createServer({ allowHalfOpen: true }, (socket) => accept(this.adopt(socket), undefined));
     const listening = await once(server.listen(path), 'listening').then(Boolean, () => false);
     const operation = `listen at "${endpointText(wanted)}"`;
