@@ -31,7 +31,7 @@ export interface Lane {
 /** One connection of a pool, with its SFTP sessions and its share of what is in flight. */
 export class Carrier {
   readonly lanes: Lane[] = [];
-  readonly tuner = new FlowTuner();
+  tuner = new FlowTuner();
   bytesInFlight = 0;
   /** Takes no new work, and is closed once its files are. */
   retiring = false;

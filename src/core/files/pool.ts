@@ -5,6 +5,7 @@ import { quoted } from '../base/text.js';
 import { formatCount } from '../base/units.js';
 import type { ConnectOptions, Host } from '../ssh/host.js';
 import { Carrier, type Lane, type SftpConnection } from './carrier.js';
+import { FlowTuner, USUAL_CEILING } from './flow-tuner.js';
 import type { LinkStatus } from './link.js';
 import { GaveUpError } from './retry.js';
 
@@ -82,6 +83,8 @@ export class Pool {
     const lose = (reason: Error | undefined): void => this.drop(carrier, reason);
     const carrier: Carrier = new Carrier(connection, this.host.name, this.options.server ?? 'sftp', lose);
     await abortable(carrier.addLane(), this.closing.signal);
+    const [elder] = this.carriers;
+    if (elder) carrier.tuner = new FlowTuner(Math.min(elder.tuner.budget, USUAL_CEILING));
     this.carriers.add(carrier);
     void connection.closed.then(lose);
     this.onChange();

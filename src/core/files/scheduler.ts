@@ -68,7 +68,7 @@ export class Scheduler {
   get windowLimited(): boolean {
     const carried = this.sum((carrier) => carrier.tuner.bytesPerRoundTrip);
     if (this.tuning.requests && carried > 0.75 * this.capacity) return true;
-    return this.roundTripMs >= SHORT_LINK_MS && carried >= NEAR_CEILING * this.pool.carriers.size * 1.5;
+    return this.roundTripMs >= SHORT_LINK_MS && carried >= NEAR_CEILING * this.pool.carriers.size;
   }
 
   status(): LinkStatus {

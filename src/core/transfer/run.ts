@@ -79,6 +79,12 @@ export class Run implements Transfer {
     }
   }
 
+  /** A large file has been found: connections for it can log in while its target is still being looked at. */
+  expectWork(target: FileSystem): void {
+    for (const scheduler of this.schedulers)
+      scheduler.review(target instanceof RemoteFileSystem && target.scheduler === scheduler);
+  }
+
   atEnd(cleanUp: () => void): void {
     if (this.finishedAt === undefined) this.cleanUps.push(cleanUp);
     else cleanUp();

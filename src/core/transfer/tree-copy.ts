@@ -88,6 +88,8 @@ export class TreeCopy {
   private add(job: Job): void {
     const { kind, attributes } = job.source;
     if (kind !== 'folder') this.run.progress.found(kind === 'file' ? attributes.size : 0);
+    // With --sync, most files turn out to need no copying.
+    if ((attributes.size ?? 0) > this.run.capacity && !this.run.options.sync) this.run.expectWork(this.files);
     if (kind === 'link') this.links.push(job);
     else (kind === 'folder' ? this.folderQueue : this.fileQueue).push(job);
   }
