@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { createHash, randomBytes } from 'node:crypto';
-import { mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 
@@ -17,7 +17,13 @@ export async function cleanUp() {
 
 export function scratchFolder(parent = tmpdir()) {
   const folder = mkdtempSync(join(parent, 'tsh-'));
-  onCleanUp(() => spawnSync('sh', ['-c', 'rm -rf "$0" || { chmod -R u+rwx "$0"; rm -rf "$0"; }', folder]));
+  onCleanUp(() => {
+    try {
+      rmSync(folder, { recursive: true, force: true });
+    } catch {
+      spawnSync('sh', ['-c', 'chmod -R u+rwx "$0"; rm -rf "$0"', folder]);
+    }
+  });
   return folder;
 }
 

@@ -64,13 +64,11 @@ export function copy(
     const { files } = destination;
     refuseWhatCannotWork(run, files);
     if (input) return fromStream(run, input.stream, destination);
-    const pairs = await pairUp(
-      run,
-      await expandSources(run, places),
-      destination,
-      options.intoFolder === true || (!target.host && sources.length > 1),
-    );
-    await TreeCopy.perform(run, pairs, files, [...places, destination].map(identify));
+    const journal = await openJournal(run, [...places, destination].map(identify), files);
+    const mustExist = options.intoFolder === true || (!target.host && sources.length > 1);
+    const pairs = await pairUp(run, journal, await expandSources(run, places), destination, mustExist);
+    await TreeCopy.perform(run, pairs, files, journal);
+    await journal.complete(run);
   });
 }
 
@@ -84,12 +82,10 @@ export function copyPairs(pairs: CopyPair[], files: FileSystem, options: CopyOpt
   return new Run(labels, options, async (run) => {
     run.begin([files, ...pairs.map(({ source }) => source.files)]);
     refuseWhatCannotWork(run, files);
-    await TreeCopy.perform(
-      run,
-      pairs,
-      files,
-      pairs.map(({ source, target }) => [identify(source), identify({ files, path: target })]),
-    );
+    const ends = pairs.map(({ source, target }) => [identify(source), identify({ files, path: target })]);
+    const journal = await openJournal(run, ends, files);
+    await TreeCopy.perform(run, pairs, files, journal);
+    await journal.complete(run);
   });
 }
 
@@ -117,7 +113,7 @@ async function fromStream(run: Run, stream: Readable, place: Place): Promise<voi
   run.progress.counting--;
   run.progress.end(shown);
   run.signal.throwIfAborted();
-  await journal.complete();
+  await journal.complete(run);
 }
 
 async function toStream(run: Run, sources: Place[], stream: Writable): Promise<void> {

@@ -29,7 +29,11 @@ export class Draft {
   private readonly startedAt = performance.now();
   private notedAt = this.startedAt;
   private finished?: Attributes;
-  private readonly describe = (): string | undefined => this.leftBehind();
+  /** Called when the whole copy stops, which may leave no time for abandon(). */
+  private readonly describe = (): string | undefined => {
+    if (this.worthKeeping) this.note();
+    return this.leftBehind();
+  };
 
   private constructor(
     private readonly run: Run,
@@ -142,8 +146,7 @@ export class Draft {
 
   /** Keeps what the same command can carry on from, and returns the error with what is left added to it. */
   async abandon(error: unknown, linkIsDown: boolean): Promise<unknown> {
-    const left = this.leftBehind();
-    if (this.worthKeeping) this.note();
+    const left = this.describe();
     if (this.worthKeeping || linkIsDown) {
       this.file.close().catch(ignore);
       this.release(linkIsDown);

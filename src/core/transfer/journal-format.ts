@@ -19,7 +19,9 @@ export interface JournalHeader {
 export type JournalRecord =
   | ({ file: string; state: 'begun'; part?: string; ranges: readonly Range[] } & SourceVersion)
   | ({ file: string; state: 'done'; targetMtime: number } & SourceVersion)
-  | { file: string; state: 'dropped' };
+  | { file: string; state: 'dropped' }
+  /** The target did not exist, so it became the source's name, and is not a folder to copy the source into. */
+  | { file: string; state: 'named' };
 
 export interface JournalContent {
   header: JournalHeader;
@@ -51,7 +53,7 @@ function parseLine(line: string): Record<string, unknown> {
 function isRecord(record: Record<string, unknown>): record is Record<string, unknown> & JournalRecord {
   const { file, state, size, mtime, targetMtime, part, ranges } = record;
   if (typeof file !== 'string') return false;
-  if (state === 'dropped') return true;
+  if (state === 'dropped' || state === 'named') return true;
   if (!isOffset(size) || typeof mtime !== 'number') return false;
   if (state === 'done') return typeof targetMtime === 'number';
   // Part files get deleted, so a record may name nothing else.

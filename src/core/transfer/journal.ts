@@ -24,6 +24,7 @@ export class Journal {
   /** The records of files that have a part file or a half-written target. */
   private readonly unfinished = new Map<string, JournalRecord>();
   private descriptor?: number;
+  private empty = true;
 
   private constructor(
     private readonly files: FileSystem,
@@ -47,16 +48,26 @@ export class Journal {
     const folder = join(stateFolder, 'journals');
     const key = Claim.keyFor(copy);
     let found: Journal | undefined;
+    // Starting afresh still means starting in the same place.
+    const namings: JournalRecord[] = [];
     for (const claim of Claim.all(folder)) {
       const ageMs = Date.now() - (statSync(claim.path, { throwIfNoEntry: false })?.mtimeMs ?? Infinity);
       if ((claim.key !== key && ageMs < KEPT_MS) || !claim.takeOver()) continue;
       const content = parseJournal(readFileSync(claim.path, 'utf8'));
-      if (content && claim.key === key && resume && !found) found = new Journal(files, claim, content.records);
-      else if ((content && (await removeParts(content, files))) || ageMs > KEPT_UNREACHED_MS) claim.delete();
+      const ours = content && claim.key === key;
+      if (ours && resume && !found) {
+        found = new Journal(files, claim, content.records);
+        continue;
+      }
+      if (ours) namings.push(...[...content.records.values()].filter(({ state }) => state === 'named'));
+      if ((content && (await removeParts(content, files))) || ageMs > KEPT_UNREACHED_MS) claim.delete();
       else claim.release();
     }
     const header = `${JSON.stringify({ journal: JOURNAL_VERSION, files: files.id })}\n`;
-    return found ?? new Journal(files, Claim.create(folder, key, header));
+    return (
+      found ??
+      new Journal(files, Claim.create(folder, key, header), new Map(namings.map((record) => [record.file, record])))
+    );
   }
 
   /** Whether what is recorded outlasts this run. */
@@ -83,10 +94,10 @@ export class Journal {
     this.append(JSON.stringify(record));
   }
 
-  /** The copy has been through all its files. Removes the parts of those that it did not meet again. */
-  async complete(): Promise<void> {
+  /** The copy has been through all its files. Unless some failed, the parts that it did not meet again are removed. */
+  async complete({ failures }: Run): Promise<void> {
     for (const record of this.earlier.values()) {
-      if (record.state !== 'begun') continue;
+      if (record.state !== 'begun' || failures.length > 0) continue;
       if (record.part) await this.files.remove(record.part).catch(ignore);
       this.unfinished.delete(record.file);
     }
@@ -97,11 +108,13 @@ export class Journal {
 
   close(): void {
     if (this.descriptor !== undefined) closeSync(this.descriptor);
-    this.claim?.release();
+    if (this.empty) this.claim?.delete();
+    else this.claim?.release();
     this.descriptor = this.claim = undefined;
   }
 
   private note(record: JournalRecord): void {
+    this.empty = false;
     if (record.state === 'begun') this.unfinished.set(record.file, record);
     else this.unfinished.delete(record.file);
   }

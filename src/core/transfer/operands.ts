@@ -8,8 +8,11 @@ import { retrying } from '../files/retry.js';
 import { hasWildcard, unescapeGlob } from '../files/wildcards.js';
 import { kindOf } from '../sftp/attributes.js';
 import { FileError } from '../sftp/errors.js';
+import type { Journal } from './journal.js';
 import type { Run } from './run.js';
 import type { CopyPair } from './tree-copy.js';
+
+const TARGET_RECORD = 'target';
 
 export async function expandHome({ files, path }: Place): Promise<Place> {
   return { files, path: files instanceof RemoteFileSystem ? await files.expandHome(path) : path };
@@ -39,13 +42,17 @@ export function nameInFolder(path: string): string {
 /** Gives each source its target path. `mustExist` is for a target that may not be made to hold several sources. */
 export async function pairUp(
   run: Run,
+  journal: Journal,
   sources: Place[],
   { files, path }: Place,
   mustExist: boolean,
 ): Promise<CopyPair[]> {
   const existing = await files.stat(path).catch(ifRefused);
   const several = sources.length > 1 || mustExist;
-  const isFolder = existing !== undefined && kindOf(existing) === 'folder';
+  // The folder may be one that an earlier run of this very copy made.
+  const madeByUs = !several && journal.recall(TARGET_RECORD)?.state === 'named';
+  const isFolder = existing !== undefined && kindOf(existing) === 'folder' && !madeByUs;
+  if (!isFolder && !several && run.options.recursive) journal.record({ file: TARGET_RECORD, state: 'named' });
   if (!isFolder && !several && !path.endsWith('/')) return sources.map((source) => ({ source, target: path }));
   if (!isFolder) {
     const refusal = new FileError(
@@ -55,7 +62,7 @@ export async function pairUp(
       existing ? 'ENOTDIR' : 'ENOENT',
     );
     const [only] = sources;
-    if (existing || mustExist) throw refusal;
+    if ((existing && !madeByUs) || mustExist) throw refusal;
     if (!several && only) {
       if (kindOf(await only.files.stat(only.path)) !== 'folder') throw refusal;
       return [{ source: only, target: path.replace(/\/+$/, '') }];

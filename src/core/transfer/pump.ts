@@ -40,7 +40,8 @@ export async function pump(flow: Flow, job: PumpJob): Promise<number | undefined
 
   const write = async (offset: number, pieces: Buffer[]): Promise<void> => {
     const length = totalLength(pieces);
-    if (failure || length === 0 || offset >= (end ?? Infinity)) return;
+    // After a failure, a block is still worth keeping, unless it would leave a gap in a target that must have none.
+    if ((failure && order !== 'any') || length === 0 || offset >= (end ?? Infinity)) return;
     const runs = job.skipZeros ? dataRuns(pieces) : [{ at: 0, pieces }];
     const writes = runs.map((run) => writer.write(offset + run.at, run.pieces));
     if (writes.length > 1) await Promise.allSettled(writes);

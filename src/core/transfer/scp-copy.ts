@@ -59,14 +59,20 @@ export async function copyByScp(
     const sink = await fileSink(run, journal, target, intoFolder);
     for (const [from, source] of sources) {
       if (from.files) {
-        const pairs = await pairUp(run, await expandSources(run, [{ files: from.files, path: source }]), target, true);
-        await TreeCopy.perform(run, pairs, to.files, [from.files.id, source, to.files.id, target.path]);
+        const pairs = await pairUp(
+          run,
+          journal,
+          await expandSources(run, [{ files: from.files, path: source }]),
+          target,
+          true,
+        );
+        await TreeCopy.perform(run, pairs, to.files, journal);
       } else {
         await pull(from, source, sink);
       }
     }
     await sink.finish();
-    return journal.complete();
+    return journal.complete(run);
   }
 
   const label = `${to.name}:${path}`;
@@ -141,7 +147,7 @@ export function serveScp(
     });
     if (sink) await receiveByScp(run, await ScpReceiver.start(wire), 'the client', sink);
     await sink?.finish();
-    await journal.complete();
+    await journal.complete(run);
   });
 }
 

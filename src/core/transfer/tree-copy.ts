@@ -6,7 +6,7 @@ import { isWithin, joinPath } from '../files/paths.js';
 import { FileError } from '../sftp/errors.js';
 import { FileCopy } from './file-copy.js';
 import { Folders } from './folders.js';
-import { type Journal, openJournal } from './journal.js';
+import type { Journal } from './journal.js';
 import { copyLink } from './links.js';
 import type { Run } from './run.js';
 import { inspectTarget, type Target, type TargetHints } from './target.js';
@@ -53,8 +53,7 @@ export class TreeCopy {
     this.openBytes = new Budget(() => OPEN_TIME_FACTOR * run.capacity);
   }
 
-  static async perform(run: Run, pairs: CopyPair[], files: FileSystem, identity: unknown): Promise<void> {
-    const journal = await openJournal(run, identity, files);
+  static async perform(run: Run, pairs: CopyPair[], files: FileSystem, journal: Journal): Promise<void> {
     const filesAtOnce = pairs.reduce(
       (most, { source }) => Math.min(most, source.files.mostOpenFiles),
       files.mostOpenFiles,
@@ -66,7 +65,6 @@ export class TreeCopy {
     await copy.fileQueue.drainTo(0);
     run.signal.throwIfAborted();
     await copy.folders.finish();
-    await journal.complete();
   }
 
   private async copyAll(pairs: CopyPair[]): Promise<void> {

@@ -78,11 +78,13 @@ test.concurrent.for(rounds)(
     if (left !== whole) {
       const [journalled, sentBefore] = [journalledBytes(`${state}/tsh`), carried()];
       expect(await tsh(...command)).toMatchObject({ status: 0 });
-      expect(carried() - sentBefore).toBeLessThan(SIZE - journalled + OVERHEAD + (kind === 'kill' ? IN_FLIGHT : 0));
+      expect(carried() - sentBefore).toBeLessThan(
+        SIZE - journalled + OVERHEAD + (kind.startsWith('cut') ? 0 : IN_FLIGHT),
+      );
       expect([snapshot(to), journals(`${state}/tsh`)]).toEqual([snapshot(from), []]);
     }
-    // Only a kill loses what was confirmed since the journal was last written.
-    if (kind !== 'kill')
+    // A process that is stopped may not get to journal its last blocks. One that loses its link always does.
+    if (kind.startsWith('cut'))
       expect(carried()).toBeLessThan(SIZE + IN_FLIGHT + 2 * OVERHEAD + (at < LEAST_KEPT + IN_FLIGHT ? LEAST_KEPT : 0));
   },
 );

@@ -17,6 +17,7 @@ test('a journal of version 1 opens whole, though a crash cut its last line', asy
   copyFileSync(FIXTURE, `${state}/journals/${Claim.keyFor('a copy')}.0123456789abcdef.0`);
   const journal = await Journal.open(state, 'a copy', localFiles, true);
   journal.close();
+  expect(journal.recall('target')).toEqual({ file: 'target', state: 'named' });
   expect(journal.fileKey('db1:/big', '/data/big')).toBe('ab850f5ee6f2709e');
   expect(['a1', 'a2', 'a3', 'a4'].map((file) => journal.recall(file.padStart(16, '0')))).toMatchObject([
     {

@@ -179,6 +179,21 @@ describe.for(['up', 'down'])('going %s', (direction) => {
   });
 });
 
+test.for([true, false])(
+  'a folder that took a new name is not copied into its own first half (resume: %s)',
+  async (resume) => {
+    const { host, relay } = await link();
+    const { from, to, stateFolder } = bench({ 't/big': SIZE, 't/a': 'a' });
+    const start = (options) =>
+      copyPaths([{ path: `${from}/t` }], { host, path: `${to}/new` }, { recursive: true, stateFolder, ...options });
+    const first = start({ tuning: FEW_REQUESTS });
+    onceCarried(relay, SIZE / 2, () => first.cancel());
+    await expect(first.done).rejects.toThrow('interrupted');
+    await start({ resume }).done;
+    expect(snapshot(`${to}/new`)).toEqual(snapshot(`${from}/t`));
+  },
+);
+
 test('a silent link is noticed, and the copy carries on', async () => {
   const { host, relay } = await link({ sshOptions: ['ServerAliveInterval=1', 'ServerAliveCountMax=1'] });
   const { copy, from, to } = bench({ big: SIZE });
