@@ -65,12 +65,9 @@ export class Run implements Transfer {
   /** The logins are over, and these are the sides of the copy. */
   begin(sides: Iterable<FileSystem> = []): void {
     this.connected = true;
-    const demand = (): number =>
-      this.options.dryRun || this.options.bytesPerSecond
-        ? 0
-        : this.progress.bytesTotal - this.progress.bytesDone || (this.progress.counting && this.progress.bytesSent);
     for (const side of new Set(sides)) {
       if (!(side instanceof RemoteFileSystem)) continue;
+      const demand = (): number => this.bytesToCome(side.scheduler);
       this.schedulers.push(side.scheduler);
       side.scheduler.demands.add(demand);
       this.atEnd(() => side.scheduler.demands.delete(demand));
@@ -151,6 +148,14 @@ export class Run implements Transfer {
       link,
       bottleneck: phase === 'copying' ? this.judge.look(this.schedulers, progress.filesActive > 16) : undefined,
     };
+  }
+
+  /** What more connections could help with. */
+  private bytesToCome({ saturated }: Scheduler): number {
+    if (this.options.dryRun || (this.options.bytesPerSecond && !saturated)) return 0;
+    const { bytesTotal, bytesDone, bytesSent, counting } = this.progress;
+    // A stream is likely to go on for as long again.
+    return bytesTotal - bytesDone || (counting > 0 ? bytesSent : 0);
   }
 
   private phase(reconnecting: boolean): Phase {

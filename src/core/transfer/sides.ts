@@ -33,8 +33,10 @@ export class Sides {
 
   async open(host: SftpHost | undefined): Promise<Side> {
     if (!host) return { files: localFiles };
-    const side = this.opened.get(host.id) ?? (await this.logIn(host));
-    this.opened.set(host.id, side);
+    // Two names with one address may still be two machines, each behind a proxy of its own.
+    const key = `${host.name} ${host.id}`;
+    const side = this.opened.get(key) ?? (await this.logIn(host));
+    this.opened.set(key, side);
     return side;
   }
 

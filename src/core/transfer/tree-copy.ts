@@ -72,7 +72,7 @@ export class TreeCopy {
     const operands = new TaskQueue<CopyPair>(512, ({ source, target }) =>
       this.guarded(source, async () => {
         const found = await this.walker.operand(source);
-        if (found?.kind === 'folder' && source.files.id === this.files.id) await this.refuseIntoItself(found, target);
+        if (found?.kind === 'folder' && source.files === this.files) await this.refuseIntoItself(found, target);
         if (found) this.add({ source: found, target });
       }),
     );

@@ -173,6 +173,13 @@ test('between two paths of one host, the server copies and the bytes stay there'
   expect([snapshot(to), relay.bytesUp + relay.bytesDown < MiB / 8]).toEqual([snapshot(from), true]);
 });
 
+test('two names that share an address are not taken for one machine', async () => {
+  const [first, second] = ['first', 'second'].map((name) => Object.assign(oddHost(), { name }));
+  const { from, to } = bench({ f: 'f' });
+  await copy([{ host: first, path: `${from}/f` }], { host: second, path: to }).done;
+  expect([first.count(Packet.WRITE), second.count(Packet.WRITE), snapshot(to)]).toEqual([0, 1, snapshot(from)]);
+});
+
 test('streams go in and out in order', async () => {
   const host = await resolveHost('near', { configFile: sshd.config });
   const { from, to } = bench({ f: 5 * MiB + 1, g: 'tail' });
