@@ -4,7 +4,7 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { parseRemotePath } from '../../src/commands/support/remote-path.js';
 import { startDropbear } from '../support/dropbear.js';
 import { UNPRIVILEGED } from '../support/odd-sftp.js';
-import { freePort, must, run, startTsh, TSH, tsh } from '../support/process.js';
+import { freePort, must, run, startTsh, TSH, tsh, until } from '../support/process.js';
 import { scratchFolder, writeFiles } from '../support/scratch.js';
 import { SFTP_SERVER, startSshd } from '../support/sshd.js';
 import { partFiles, snapshot } from '../support/trees.js';
@@ -62,6 +62,23 @@ describe.concurrent('tsh cp', () => {
       expect.stringContaining(`tsh cp: ${message}`),
     ]);
     expect(result.stderr).not.toMatch(/^\s+at /m);
+  });
+
+  test('Ctrl-C while standard input is silent leaves no part file', async () => {
+    const folder = scratchFolder();
+    const copy = startTsh(['cp', '-', `${folder}/f`]);
+    await until(() => partFiles(folder).length > 0);
+    copy.kill('SIGINT');
+    expect([(await copy.done).status, snapshot(folder)]).toEqual([130, {}]);
+  });
+
+  test('Ctrl-C ends a copy that is stuck in the kernel, opening a pipe that nobody reads', async () => {
+    const folder = folderWith({ f: 'f' });
+    await must('mkfifo', [`${folder}/pipe`]);
+    const copy = startTsh(['cp', '--json', 'f', 'pipe'], { cwd: folder });
+    await until(() => copy.stdout().includes('"copying"'));
+    copy.kill('SIGINT');
+    expect(await copy.done).toMatchObject({ signal: 'SIGINT', stderr: 'tsh cp: interrupted\n' });
   });
 
   test('an unreachable host is status 255', async () => {

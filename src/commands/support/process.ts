@@ -1,8 +1,12 @@
-import { errorCode } from '../../core/base/errors.js';
+import { abortable, sleep } from '../../core/base/async.js';
+import { errorCode, type InterruptedError } from '../../core/base/errors.js';
 import { Terminal } from '../../tui/terminal.js';
 import { Interrupts } from './interrupts.js';
 import { rawArguments } from './raw-arguments.js';
 import { reportFailure, runCommand } from './run.js';
+
+/** How long an interrupted command waits for output and files to drain. */
+const PATIENCE_MS = 500;
 
 /** The only place that ties a command to this process: its arguments, streams, signals and exit. */
 export async function runProcess(): Promise<void> {
@@ -29,6 +33,15 @@ export async function runProcess(): Promise<void> {
     interrupts,
   });
   const unflushed = [process.stdout, process.stderr].filter((stream) => stream.writableLength > 0);
-  await Promise.all(unflushed.map((stream) => new Promise((flushed) => stream.write('', flushed))));
+  const flushing = Promise.all(unflushed.map((stream) => new Promise((flushed) => stream.write('', flushed))));
+  await abortable(flushing, interrupts.signal).catch(() => Promise.race([flushing, sleep(PATIENCE_MS)]));
+  if (interrupts.signal.aborted) await escapeStuckThreads(interrupts.signal.reason);
   process.exit(status);
+}
+
+/** Node's exit waits for its file threads, and one may be stuck for ever on a pipe or a dead mount. A signal does not wait. */
+async function escapeStuckThreads({ signal }: InterruptedError): Promise<void> {
+  const stuck = (): boolean => process.getActiveResourcesInfo().some((resource) => resource.startsWith('FSReq'));
+  for (let waited = 0; stuck() && waited < PATIENCE_MS; waited += 10) await sleep(10);
+  if (stuck()) process.on('exit', () => process.removeAllListeners(signal).kill(process.pid, signal));
 }

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Readable, Writable } from 'node:stream';
-import { ignore } from '../base/async.js';
+import { abortable, ignore } from '../base/async.js';
 import { ByteQueue } from '../base/byte-queue.js';
 import { describeCause, errorCode, TshError } from '../base/errors.js';
 import { ifRefused, sameVersion } from '../files/file-system.js';
@@ -71,16 +71,17 @@ export async function copyFromStream(
     const hash = createHash('sha256');
     const reader = await source.open();
     const skipZeros = run.options.sparse === true && draft.takesHoles;
-    const hashed: Reader = {
+    const watched: Reader = {
       async read(offset, length) {
-        const pieces = await reader.read(offset, length);
-        for (const piece of pieces) hash.update(piece);
+        // A stream may stay silent for ever, and the part file has to go when the copy is stopped.
+        const pieces = await abortable(reader.read(offset, length), run.signal);
+        if (run.options.verify) for (const piece of pieces) hash.update(piece);
         return pieces;
       },
     };
     const size =
       (await pump(run.flow, {
-        reader: run.options.verify ? hashed : reader,
+        reader: watched,
         writer: draft.file,
         ranges: [],
         readOnFrom: 0,
