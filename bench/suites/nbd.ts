@@ -1,23 +1,10 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { accepts, must, start, TSH, until } from '../../test/support/process.js';
-import { scratchFolder } from '../../test/support/scratch.js';
-import { measure, medians, memoryFolder, peakMB, randomFile, report, startLink } from '../harness.js';
+import { must, TSH } from '../../test/support/process.js';
+import { measure, medians, memoryFolder, randomFile, report, startLink } from '../harness.js';
+import { smallReads, withServer } from '../nbd-server.js';
 
 const MOST_MB = 300;
-
-/** Starts a server for one measurement, so that none inherits another's connections. */
-async function withServer(command, words, work) {
-  const socket = join(scratchFolder(), 'socket');
-  const [program, ...args] = [...command, '-f', '-U', socket, ...words];
-  const server = start(program, args);
-  await until(() => accepts(socket), server.stderr);
-  const figure = await work(`nbd+unix:///?socket=${socket}`);
-  const memory = peakMB(server.child.pid);
-  server.kill();
-  await server.done;
-  return { figure, memory };
-}
 
 /** `disks` has each server's words, and `work(uri, name)` gives a rate. */
 async function compare(title, { runs, disks, prefix = [], unit, atLeast }, work) {
@@ -55,12 +42,6 @@ async function images(mebibytes) {
       return figure;
     },
   };
-}
-
-async function smallReads(uri) {
-  const job = ['--name=reads', '--ioengine=nbd', `--uri=${uri}`, '--rw=randread', '--bs=4k', '--iodepth=32'];
-  const output = await must('fio', [...job, '--time_based', '--runtime=2', '--output-format=json']);
-  return JSON.parse(output.slice(output.indexOf('{'))).jobs[0].read.iops;
 }
 
 async function overSsh(rttMs) {

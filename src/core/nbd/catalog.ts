@@ -28,7 +28,7 @@ export async function findPlugin(name: string): Promise<Plugin | PluginLoader> {
 export function expandShortForm(word: string): string[] {
   if (Object.hasOwn(plugins, word)) return [word];
   if (/^nbds?(\+\w+)?:\/\//i.test(word)) return ['nbd', `uri=${word}`];
-  if (/^(https?|ftps?|file):\/\//i.test(word)) return ['curl', `url=${word}`];
+  if (/^(https?|ftps?|ftpes|file):\/\//i.test(word)) return ['curl', `url=${word}`];
   const library = NBDKIT_LIBRARY.exec(word)?.[1];
   if (library) return [library];
   const found = statIfThere(word);
