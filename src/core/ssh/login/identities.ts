@@ -116,8 +116,8 @@ export class Keyring {
           const reader = new FieldReader(signature);
           const [used] = [reader.text(), reader.bytes()];
           if (key.family === 'RSA' && used !== algorithm) throw new Error(`the agent cannot sign with ${algorithm}`);
-          const touched = isFido && ((reader.rest()[0] ?? 0) & USER_PRESENT) !== 0;
-          if (touched || performance.now() - began > HUMAN_DELAY_MS) attempt.neededPerson();
+          const touched = ((reader.rest()[0] ?? 0) & USER_PRESENT) !== 0;
+          if (isFido ? touched : performance.now() - began > HUMAN_DELAY_MS) attempt.neededPerson();
           return signature;
         } catch (error) {
           throw new UnusableKey(describeCause(error));

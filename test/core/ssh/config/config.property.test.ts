@@ -59,7 +59,8 @@ const VALUES = {
   RekeyLimit: ['1G', '512K 1h', 'default 30m', '1M none', '1.5M'],
   EscapeChar: ['none', '%', '^]', '^a'],
   AddKeysToAgent: ['yes', 'ask', 'confirm', 'confirm 1h', '5m'],
-  ForwardAgent: ['yes', 'no', '/run/%u/agent', '$AGENT'],
+  // After "no", ssh -G prints a later line's path, although nothing is forwarded.
+  ForwardAgent: ['/run/%u/agent', '$AGENT'],
   IdentityAgent: ['none', 'SSH_AUTH_SOCK', '$AGENT', ...PATHS],
   IdentityFile: ['~/.ssh/work', ...PATHS],
   CertificateFile: PATHS,

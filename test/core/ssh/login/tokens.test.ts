@@ -1,7 +1,7 @@
-import { appendFileSync } from 'node:fs';
+import { appendFileSync, chmodSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { must } from '../../../support/process.js';
+import { must, tsh } from '../../../support/process.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
 import { startSshd } from '../../../support/sshd.js';
 import { hostAt, logIn, person, refusal } from './support/login.js';
@@ -77,6 +77,19 @@ test.each([
   const { message, hint } = await refusal(host);
   expect(host.said('warning')).toContain(cause);
   expect(`${message} ${hint} ${host.said('warning')} ${host.said('debug')}`).not.toContain(PIN);
+});
+
+test('the command takes a URI with -i, and the PIN from SSH_ASKPASS', async () => {
+  const askpass = join(writeFiles(folder, { askpass: `#!/bin/sh\necho ${PIN}\n` }), 'askpass');
+  chmodSync(askpass, 0o755);
+  const flags = ['-F', 'none', '-p', `${sshd.port}`, `-oUserKnownHostsFile=${sshd.knownHosts}`];
+  const key = ['-I', MODULE, '-i', 'pkcs11:token=t;object=k'];
+  const env = { SSH_ASKPASS: askpass, SSH_ASKPASS_REQUIRE: 'force' };
+  expect(await tsh(['ssh', ...flags, ...key, '127.0.0.1', 'echo in'], { env })).toMatchObject({
+    status: 0,
+    stdout: 'in\n',
+    stderr: '',
+  });
 });
 
 test('a PKCS11Provider alone offers all its keys', async () => {
