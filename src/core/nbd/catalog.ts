@@ -31,6 +31,7 @@ export function expandShortForm(word: string): string[] {
   if (/^(https?|ftps?|ftpes|file):\/\//i.test(word)) return ['curl', `url=${word}`];
   const library = NBDKIT_LIBRARY.exec(word)?.[1];
   if (library) return [library];
+  if (/^ssh:\/\//i.test(word)) return sshUriWords(word);
   const found = statIfThere(word);
   const [, user, host, path] = (!found && /^(?:([^/:]+)@)?(\[[^/\]]+\]|[^/:@]+):(.*)$/s.exec(word)) || [];
   if (host) return ['ssh', `host=${host.replace(/^\[|\]$/g, '')}`, `path=${path}`, ...(user ? [`user=${user}`] : [])];
@@ -40,6 +41,21 @@ export function expandShortForm(word: string): string[] {
   const shebang = found && word.includes('/') && shebangOf(word, found);
   if (shebang) return [MODULE_SHEBANG.test(shebang) ? 'script' : 'sh', `script=${word}`];
   return found || /[./]/.test(word) ? ['file', `file=${word}`] : [word];
+}
+
+/** As in qemu, the path is absolute. */
+function sshUriWords(uri: string): string[] {
+  try {
+    const { hostname, pathname, username, password, port, search, hash } = new URL(uri);
+    if (password || search || hash) throw new Error();
+    const parts = { host: hostname.replace(/^\[|\]$/g, ''), path: pathname, user: username, port };
+    return [
+      'ssh',
+      ...Object.entries(parts).flatMap(([key, text]) => (text ? `${key}=${decodeURIComponent(text)}` : [])),
+    ];
+  } catch {
+    throw new UsageError('an SSH URI has the form ssh://[USER@]HOST[:PORT]/PATH');
+  }
 }
 
 function lookUp<T>(kind: string, list: Record<string, () => Promise<T>>, name: string): Promise<T> {
