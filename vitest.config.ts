@@ -11,5 +11,7 @@ export default defineConfig({
     expect: { poll: { timeout: 30_000, interval: 25 } },
     // Tests mostly wait for servers and simulated links, so more workers than cores pays.
     maxWorkers: 4,
+    // Its ES modules import a folder, which only a bundler resolves.
+    server: { deps: { inline: ['clipanion'] } },
   },
 });

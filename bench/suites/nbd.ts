@@ -71,6 +71,6 @@ export default {
   'ssh-loopback': async ({ runs }) =>
     copies('ssh on loopback, 1 GiB', { runs, mebibytes: GIBIBYTE, ...(await overSsh(0)), atLeast: 0.7 }),
   'ssh-50ms': async ({ runs }) =>
-    copies('ssh at 50 ms', { runs, mebibytes: { tsh: 512, nbdkit: 16 }, ...(await overSsh(50)), atLeast: 25 }),
+    copies('ssh at 50 ms', { runs, mebibytes: { tsh: 512, nbdkit: 8 }, ...(await overSsh(50)), atLeast: 25 }),
   'ssh-50ms-4k': async ({ runs }) => reads('ssh at 50 ms', { runs, ...(await overSsh(50)), atLeast: 20 }),
 };

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
-import { abortable, ignore } from '../../core/base/async.js';
+import type { Socket } from 'node:net';
+import { abortable, deferred, ignore } from '../../core/base/async.js';
 import { describeCause } from '../../core/base/errors.js';
 import { version } from '../../core/base/version.js';
 import { findFilter, findPlugin } from '../../core/nbd/catalog.js';
@@ -17,14 +18,7 @@ import { runCaptive } from '../support/captive.js';
 import type { Manual } from '../support/command.js';
 import { dumpConfig, dumpPlugin, unitHelp } from '../support/nbd/describe.js';
 import { NbdkitFlags } from '../support/nbd/flags.js';
-import {
-  become,
-  descriptorsIn,
-  findIdentity,
-  type Identity,
-  joinStreams,
-  watchParent,
-} from '../support/nbd/process.js';
+import { become, descriptorsIn, findIdentity, joinStreams, watchParent } from '../support/nbd/process.js';
 
 /** A plugin that will not stop must not keep the process. */
 const STOP_LIMIT_MS = 30_000;
@@ -52,7 +46,6 @@ export default class NbdServe extends NbdkitFlags {
       return 0;
     }
     if (this.exitWithParent) watchParent(() => interrupts.raise('SIGTERM'));
-    process.on('SIGQUIT', () => interrupts.raise('SIGQUIT'));
     const address = this.address();
     const staying = this.foreground || this.exitWithParent || this.run !== undefined || address?.type === 'inherited';
     if (this.pidFile === undefined || !address || staying) return this.start(address);
@@ -103,7 +96,16 @@ export default class NbdServe extends NbdkitFlags {
     let listener: Listener | undefined;
     try {
       const error = (cause: Error): void => log.error(`accept a client: ${describeCause(cause)}`);
-      listener = address && (await listen(address, { accept: (socket) => server.serve(socket), error }));
+      const unprivileged = deferred();
+      const accept = (socket: Socket): void => {
+        socket.on('error', ignore);
+        void unprivileged.promise.then(() => server.serve(socket));
+      };
+      const admitClients = (): void => {
+        become(identity);
+        unprivileged.resolve();
+      };
+      listener = address && (await listen(address, { accept, error }));
       if (identity.uid !== undefined) listener?.handOver?.(identity.uid);
       return await this.serve({
         address,
@@ -113,7 +115,7 @@ export default class NbdServe extends NbdkitFlags {
         reporter,
         endpoint: listener?.endpoint,
         detach,
-        identity,
+        admitClients,
       });
     } finally {
       listener?.close();
@@ -125,8 +127,9 @@ export default class NbdServe extends NbdkitFlags {
   }
 
   private async serve(running: Running): Promise<number> {
-    const { address, server, setting, reporter, endpoint, detach, identity } = running;
-    const { terminal, stdout } = this.context;
+    const { address, server, setting, reporter, endpoint, detach, admitClients } = running;
+    const { terminal, stdout, interrupts } = this.context;
+    process.on('SIGQUIT', () => interrupts.raise('SIGQUIT'));
     const uri = endpoint && formatUri(endpoint, this.exportName ?? '', setting.tls?.required ?? false);
     const watched = terminal.live && address && !detach && !this.json && this.run === undefined;
     // Loaded first, as the user that we become may be unable to read it.
@@ -142,13 +145,14 @@ export default class NbdServe extends NbdkitFlags {
       // As in nbdkit, the command keeps the original user.
       const captive =
         this.run === undefined ? undefined : runCaptive(this.run, this.runVariables(running, uri), this.context);
-      become(identity);
       reporter.listening(uri, endpoint);
-      if (captive) return await captive;
       const picked = address?.type === 'private' || (address?.type === 'tcp' && address.port === 0);
-      if (picked && !this.json && !(shown && stdout.isTTY)) stdout.write(`${uri}\n`);
+      if (picked && !captive && !this.json && !(shown && stdout.isTTY)) stdout.write(`${uri}\n`);
       if (detach && !this.logTo) await reporter.logTo('syslog');
       await detach?.({ keepOutput: this.verbose || this.json || this.logTo === 'stderr' });
+      // Only now, since another user could not tell the waiting parent that we are ready.
+      admitClients();
+      if (captive) return await captive;
       const serving = address ? once(this.signal, 'abort') : this.serveStandardStreams(server);
       await abortable<unknown>(serving, this.signal).catch(ignore);
       return 0;
@@ -181,6 +185,7 @@ interface Running {
   server: NbdServer;
   setting: ServerSetting;
   reporter: Reporter;
-  identity: Identity;
+  /** Changes to the user of -u. Clients wait for that. */
+  admitClients(): void;
   detach?: Detach;
 }

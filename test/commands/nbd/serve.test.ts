@@ -108,6 +108,7 @@ describe.concurrent('tsh nbd serve', () => {
       stderr: '',
     });
     const { pid, stop } = detached(join(folder, 'pid'));
+    expect(await size(`nbd+unix:///?socket=${folder}/socket`)).toBe(1 << 20);
     expect(readFileSync(`/proc/${pid}/status`, 'utf8')).toMatch(
       /Uid:(\t65534){4}\nGid:(\t65534){4}\n.*\nGroups:\t65534 \n/,
     );
@@ -117,7 +118,7 @@ describe.concurrent('tsh nbd serve', () => {
       'h.set_strict_mode(0)\ntry: h.pread(1, 1 << 20)\nexcept nbd.Error: pass',
     );
     expect((await listener.done).stdout).toMatch(
-      new RegExp(`<27>.* tsh\\[${pid}\\]: client 1: read 1 bytes at 1048576`),
+      new RegExp(`<27>.* tsh\\[${pid}\\]: client 2: read 1 bytes at 1048576`),
     );
     stop();
     await ended(pid);

@@ -142,7 +142,10 @@ export class Ssh2Packets implements PacketLayer {
     this.ended = true;
     clearTimeout(this.rekeyTimer);
     if (politely && this.socket.writable && !this.socket.readableEnded) this.protocol.disconnect(BY_APPLICATION);
-    this.socket.destroy();
+    // After a plain close the kernel keeps sending, and an old write could arrive after its repeat and undo a newer one.
+    const { socket } = this;
+    if (!politely && socket instanceof Socket && socket.writable && socket.remotePort) socket.resetAndDestroy();
+    else socket.destroy();
   }
 
   private receive(compressed: Buffer, deliver: PacketEvents['message']): unknown {
