@@ -5,7 +5,7 @@ import { printable, quoted } from '../base/text.js';
 import { SftpClient } from '../sftp/client.js';
 import { INIT_PACKET } from '../sftp/exchange.js';
 import type { Connection, Session } from '../ssh/connection.js';
-import { FlowTuner } from './flow-tuner.js';
+import { FlowTuner, USUAL_CEILING } from './flow-tuner.js';
 
 /** What a pool needs of a connection. */
 export type SftpConnection = Pick<Connection, 'closed' | 'exec' | 'subsystem' | 'close'>;
@@ -33,6 +33,7 @@ export class Carrier {
   readonly lanes: Lane[] = [];
   tuner = new FlowTuner();
   bytesInFlight = 0;
+  requestsInFlight = 0;
   /** Takes no new work, and is closed once its files are. */
   retiring = false;
   private lanesAskedFor = 0;
@@ -63,8 +64,7 @@ export class Carrier {
     session.stderr.on('data', (piece: Buffer) => {
       complaint = (complaint + piece).slice(-300);
     });
-    // The requests in flight bound what can come, so the window only has to stay out of their way.
-    session.setReceiveWindow?.(64 * MiB);
+
     const client = await SftpClient.start(session, this.host, true).catch(async (error: unknown) => {
       if (!(error instanceof ConnectionLostError)) throw error;
       // Dropbear accepts the subsystem, and only then finds that it has no program for it.
@@ -75,6 +75,12 @@ export class Carrier {
     });
     this.lanes.push({ client, session, carrier: this, bytesInFlight: 0, openFiles: 0 });
     void client.closed.then(this.onLaneClosed);
+  }
+
+  /** Sizes the receive windows, as a multiple of the budget. */
+  openWindows(factor: number): void {
+    for (const { session } of this.lanes)
+      session.setReceiveWindow?.(Math.max(this.tuner.budget, USUAL_CEILING) * factor);
   }
 
   /** Where a channel's window is fixed, only more channels carry more. Being refused one is no error. */

@@ -96,7 +96,10 @@ export class Pool {
       .catch(() => {
         this.refusedAt = performance.now();
       })
-      .finally(() => this.opening--);
+      .finally(() => {
+        this.opening--;
+        this.onChange();
+      });
   }
 
   /** The link has carried data, so the next loss gets a full set of tries. */

@@ -30,6 +30,8 @@ export class RemoteFile implements OpenFile, Sender {
   private readonly queue = new Queue<Request>();
   /** Closes of handles given up early. They count in close(). */
   private readonly earlyCloses: Promise<void>[] = [];
+  /** Of a file that is only read: asked for ahead of the reads, behind which the answer would have to queue. */
+  private asOpened?: Promise<Attributes>;
   /** Why no more requests are taken. */
   private ended?: Error;
 
@@ -59,6 +61,8 @@ export class RemoteFile implements OpenFile, Sender {
       lane.openFiles--;
       throw error;
     }
+    if (options.spread && access === 'read') file.asOpened = file.stat();
+    file.asOpened?.catch(ignore);
     scheduler.files.add(file);
     file.lanesChanged();
     return file;
@@ -151,13 +155,13 @@ export class RemoteFile implements OpenFile, Sender {
     }
   }
 
-  /** While the file is being written, what the name shows must lie between two looks at our own handle. */
+  /** If the file is changing, what the name shows must lie between two looks at our own handle. */
   private async nameLeadsHere(client: SftpClient): Promise<boolean> {
-    const [before, named] = await Promise.all([this.stat(), client.stat(this.path)]);
+    const [before, named] = await Promise.all([this.asOpened ?? this.stat(), client.stat(this.path)]);
     if (sameVersion(before, named)) return true;
-    if (this.options.access === 'read') return false;
     const again = await client.stat(this.path);
     const after = await this.stat();
+    if (this.options.access === 'read') return sameVersion(again, after);
     const between = (key: 'size' | 'mtime'): boolean =>
       (before[key] ?? 0) <= (again[key] ?? 0) && (again[key] ?? 0) <= (after[key] ?? 0);
     return between('size') && between('mtime');

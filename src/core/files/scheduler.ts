@@ -91,7 +91,11 @@ export class Scheduler {
   }
 
   hasRoom({ carrier }: Lane): boolean {
-    return this.tuning.requests ? this.requestsInFlight < this.tuning.requests : !carrier.full;
+    const { requests } = this.tuning;
+    if (!requests) return !carrier.full;
+    // Connections that are still logging in have a share too, or the first would be buried under all of it.
+    const share = requests / (this.sum(() => 1) + this.pool.opening);
+    return this.requestsInFlight < requests && carrier.requestsInFlight < share;
   }
 
   /** `file` has requests to send. */
@@ -144,6 +148,8 @@ export class Scheduler {
     if (this.pool.mayGrow) for (let i = 0; i < toAdd; i++) this.pool.grow();
     for (const carrier of active.slice(pinned ?? Infinity)) carrier.retiring = true;
     for (const carrier of this.pool.carriers) {
+      // The budget bounds what is asked for, so the window can be lax. With pinned requests, it has to do the bounding.
+      carrier.openWindows(this.tuning.requests ? 1.1 : 4);
       if (carrier.retiring) {
         if (carrier.lanes.every((lane) => lane.openFiles + lane.client.requestsInFlight === 0)) this.pool.drop(carrier);
       } else if (
@@ -192,6 +198,7 @@ export class Scheduler {
   private account(lane: Lane, bytes: number, requests: number): void {
     lane.bytesInFlight += bytes;
     lane.carrier.bytesInFlight += bytes;
+    lane.carrier.requestsInFlight += requests;
     this.requestsInFlight += requests;
   }
 
