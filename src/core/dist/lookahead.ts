@@ -1,6 +1,8 @@
 import { MiB } from '../base/bytes.js';
 
 const SLACK_MS = 20;
+/** As a part of a job's time. */
+const NEGLIGIBLE_WAIT = 0.05;
 const GROWTH = 16;
 const MOST_BYTES = 16 * MiB;
 const NEW_SAMPLE_WEIGHT = 0.125;
@@ -32,7 +34,8 @@ export class Lookahead {
 
   jobs(slots: number): number {
     if (this.samples === 0 || this.roundTripMs === Infinity) return 0;
-    const inTime = (slots * (2 * this.roundTripMs + SLACK_MS)) / this.jobMs;
-    return Math.floor(Math.min(inTime, this.samples * GROWTH, MOST_BYTES / this.jobBytes));
+    const perSlot = (2 * this.roundTripMs + SLACK_MS) / this.jobMs;
+    if (perSlot < NEGLIGIBLE_WAIT) return 0;
+    return Math.floor(Math.min(Math.ceil(slots * perSlot), this.samples * GROWTH, MOST_BYTES / this.jobBytes));
   }
 }

@@ -163,5 +163,7 @@ test('nothing is queued behind long jobs, and two round trips of work behind sho
     for (let i = 0; i < samples; i++) lookahead.sawJob(jobMs, 10);
     return lookahead.jobs(2);
   };
-  expect([queued(1000, 100), queued(1, 100), queued(1, 1), queued(1, 0)]).toEqual([0, 200, 16, 0]);
+  expect([queued(10_000, 100), queued(300, 100), queued(1, 100), queued(1, 1), queued(1, 0)]).toEqual([
+    0, 1, 200, 16, 0,
+  ]);
 });
