@@ -81,6 +81,12 @@ describe.concurrent('tsh cp', () => {
     expect(await copy.done).toMatchObject({ signal: 'SIGINT', stderr: 'tsh cp: interrupted\n' });
   });
 
+  test("a URI's port wins over -P", async () => {
+    const folder = folderWith({ f: 'f' });
+    await cp(folder, [`-P${await freePort()}`, 'f', `scp://near:${sshd.port}/${folder}/g`]);
+    expect(readFileSync(`${folder}/g`, 'utf8')).toBe('f');
+  });
+
   test('an unreachable host is status 255', async () => {
     const { status, stderr } = await cp(folderWith({ f: 'f' }), [`-P${await freePort()}`, 'f', 'near:']);
     expect([status, stderr]).toEqual([255, expect.stringMatching(/^tsh cp: connect to "near".*connection refused\n$/)]);

@@ -60,6 +60,8 @@ export abstract class TransferCommand extends LoginCommand {
     }
     const { resolveHost } = await import('../../core/ssh/resolve.js');
     const options = { ...this.loginOptions(), sshProgram: this.sshProgram, fallbackOptions: PATIENCE };
+    // As in scp, a URI's port wins over -P.
+    if (destination.port !== undefined) options.sshOptions?.unshift(`Port=${destination.port}`);
     const host = await resolveHost(destination, options);
     return this.forwardAgent ? withAgent(host) : host;
   }
