@@ -184,9 +184,10 @@ export class Scheduler {
   }
 
   private dispatch(): void {
-    for (const file of this.waiting) {
-      if (!file.send()) this.waiting.delete(file);
-      else if (!this.anyRoom()) return;
+    // Files take turns, or a large one, whose queue never empties, would hold the small ones up until it is done.
+    for (let turns = this.waiting.size; turns > 0 && this.anyRoom(); turns--) {
+      const [file] = this.waiting;
+      if (file && this.waiting.delete(file) && file.send()) this.waiting.add(file);
     }
   }
 

@@ -24,7 +24,7 @@ import { startSshd } from '../../support/sshd.js';
 import { journals, partFiles, snapshot } from '../../support/trees.js';
 import { bench, MiB } from './support.js';
 
-const SIZE = 12 * MiB;
+const SIZE = 10 * MiB;
 const FEW_REQUESTS = { requests: 2, requestSize: 128 * 1024 };
 let sshd;
 let links = 0;
@@ -52,8 +52,12 @@ function onceCarried(relay, bytes, action) {
 async function interrupted(direction, { host, relay }, files = { big: SIZE }, name = 'big', options = {}) {
   const place = bench(files);
   const { transfer, finished } = place.begin(direction, host, name, { tuning: FEW_REQUESTS, ...options });
-  onceCarried(relay, SIZE / 2, () => transfer.cancel());
+  relay.onTraffic = () => {
+    const { bytesSent, filesDone, filesTotal } = transfer.status();
+    if (bytesSent >= SIZE / 2 && filesDone === filesTotal - 1) transfer.cancel();
+  };
   const error = await finished.catch((thrown) => thrown);
+  relay.onTraffic = () => {};
   expect(error).toBeInstanceOf(InterruptedError);
   return { ...place, error };
 }
