@@ -7,7 +7,7 @@ const BEGIN_FRAME = '\x1b[?2026h\x1b[?7l';
 const END_FRAME = '\x1b[?7h\x1b[?2026l';
 const ERASE_LINE = '\x1b[2K';
 // From the second column: tmux takes erasing from the top left corner for `clear`, and saves the screen as history.
-const ERASE_DOWN = `\r${ERASE_LINE}\x1b[C\x1b[J\r`;
+export const ERASE_DOWN = `\r${ERASE_LINE}\x1b[C\x1b[J\r`;
 
 /**
  * Keeps one frame on a terminal. Between frames the cursor rests on the frame's first line, so erasing needs no count

@@ -2,8 +2,16 @@ import type { ReactElement } from 'react';
 import { inForeground } from './foreground.js';
 import type { Screen, Shown, ShowOptions } from './screen.js';
 
+/** A line that a person is typing, drawn without Ink so that it has the terminal's own cursor. */
+export interface InputLine {
+  around(write: () => void): void;
+  /** Leaves the screen and the keyboard to a view, until the returned function is called. */
+  stepAside(): () => void;
+}
+
 /** Standard error, shared by messages, live views and prompts. It loads Ink only when something is shown. */
 export class Terminal {
+  inputLine?: InputLine;
   private screen?: Screen;
 
   constructor(
@@ -23,14 +31,23 @@ export class Terminal {
 
   /** Takes what is shown off the screen while `write` writes whole lines to the terminal, through any stream. */
   around(write: () => void): void {
-    if (this.screen) this.screen.around(write);
-    else write();
+    const { screen, inputLine } = this;
+    const writeAbove = inputLine ? () => inputLine.around(write) : write;
+    if (screen) screen.around(writeAbove);
+    else writeAbove();
   }
 
   /** Draws `view` until it is closed. A view shown meanwhile, such as a prompt, takes its place for a while. */
   async show(view: ReactElement, options: ShowOptions = {}): Promise<Shown> {
     const { Screen } = await import('./screen.js');
     this.screen ??= new Screen(this.stderr, this.env);
-    return this.screen.show(view, options);
+    const comeBack = this.inputLine?.stepAside();
+    const shown = this.screen.show(view, options);
+    return {
+      close() {
+        shown.close();
+        comeBack?.();
+      },
+    };
   }
 }

@@ -10,6 +10,7 @@ export interface CatalogEntry {
 export const catalog: CatalogEntry[] = [
   // Files
   { name: 'cp', load: () => import('../cp.js') },
+  { name: 'sftp', load: () => import('../sftp.js') },
   // Shells
   { name: 'ssh', load: () => import('../ssh.js') },
   // Ports
