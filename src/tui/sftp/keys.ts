@@ -3,10 +3,7 @@ const PASTE_START = `${ESC}[200~`;
 const PASTE_END = `${ESC}[201~`;
 
 /** An escape sequence, a key with Alt, a line's end in any form, or one character. */
-const KEY = new RegExp(
-  `^(?:${ESC}+(?:\\[[0-?]*[ -/]*[@-~]|O.|[^${ESC}[O]|\\[[0-?]*[ -/]*[^ -~])|\r\n|[^${ESC}])`,
-  'su',
-);
+const KEY = new RegExp(`^(?:${ESC}+(?:\\[[ -?]*[^ -?]|O.|[^${ESC}[O])|\r\n|[^${ESC}])`, 'su');
 
 const SPELLINGS = {
   enter: ['\r', '\n', '\r\n'],

@@ -9,7 +9,7 @@ const GAP = 2;
 const HALF_A_YEAR_MS = 182.5 * 24 * 3_600_000;
 const MONTHS = 'JanFebMarAprMayJunJulAugSepOctNovDec';
 
-/** Exactly as sftp prints it, trailing spaces and all. */
+/** Exactly as sftp prints it, with trailing spaces, and with bytes counted for columns. */
 export function plainListing({ entries, style, scaledSizes, nameRoom }: Listing, width: number): string[] {
   if (style === 'long') {
     return entries.map((entry) => {
@@ -21,7 +21,7 @@ export function plainListing({ entries, style, scaledSizes, nameRoom }: Listing,
   const names = entries.map(({ name }) => printable(name));
   if (style === 'lines') return names;
   const across = Math.max(1, Math.floor(width / (nameRoom + GAP)));
-  const cells = names.map((name) => padEnd(name, Math.floor(width / across)));
+  const cells = names.map((name) => name + ' '.repeat(Math.max(0, Math.floor(width / across) - Buffer.byteLength(name))));
   return Array.from({ length: Math.ceil(cells.length / across) }, (_, row) =>
     cells.slice(row * across, (row + 1) * across).join(''),
   );
