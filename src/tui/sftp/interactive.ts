@@ -60,7 +60,10 @@ export class InteractiveFrontend extends PlainFrontend {
 
   /** Ctrl-C. A child that has the terminal gets the signal too, and decides for itself. */
   interrupt(): void {
-    if (!this.childHasTerminal) this.step.abort(new InterruptedError());
+    if (this.childHasTerminal) return;
+    // Back over the "^C" that the terminal has echoed.
+    if (this.source instanceof Prompt) this.streams.terminal.stderr.write('\r');
+    this.step.abort(new InterruptedError());
   }
 
   override report(error: Error): void {

@@ -54,6 +54,10 @@ export class KeyQueue {
     this.held += typed;
   }
 
+  takeOver(other: KeyQueue): void {
+    this.held += other.held;
+  }
+
   /** Undefined until a whole key is there. A paste is held back until its end, so no command's view gets a part. */
   next(): Key | undefined {
     for (;;) {

@@ -12,7 +12,7 @@ export class LineCanvas {
 
   /** Goes to a new line only if the cursor is not at the start of one, so that output with no last newline stays. */
   freshLine(): void {
-    this.output.write(`${' '.repeat(this.columns)}\r`);
+    this.output.write(`${' '.repeat(this.columns)}\r\x1b[K`);
   }
 
   draw(before: string, after: string): void {

@@ -21,7 +21,9 @@ export function plainListing({ entries, style, scaledSizes, nameRoom }: Listing,
   const names = entries.map(({ name }) => printable(name));
   if (style === 'lines') return names;
   const across = Math.max(1, Math.floor(width / (nameRoom + GAP)));
-  const cells = names.map((name) => name + ' '.repeat(Math.max(0, Math.floor(width / across) - Buffer.byteLength(name))));
+  const cells = names.map(
+    (name) => name + ' '.repeat(Math.max(0, Math.floor(width / across) - Buffer.byteLength(name))),
+  );
   return Array.from({ length: Math.ceil(cells.length / across) }, (_, row) =>
     cells.slice(row * across, (row + 1) * across).join(''),
   );

@@ -1,6 +1,7 @@
 import { type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { StringDecoder } from 'node:string_decoder';
+import { InterruptedError } from '../../core/base/errors.js';
 import { printable } from '../../core/base/text.js';
 import type { PoolEvent } from '../../core/files/pool.js';
 import type { Frontend, Listing } from '../../core/shell/frontend.js';
@@ -90,8 +91,9 @@ export class PlainFrontend implements Frontend {
     return () => view?.close();
   }
 
-  jobEnded({ outcome }: Job): void {
-    this.reportAll(outcome instanceof Error ? [outcome] : (outcome?.failures.map(({ error }) => error) ?? []));
+  jobEnded({ number, text, outcome }: Job): void {
+    if (outcome instanceof InterruptedError) this.warn(`[${number}] ${text}: cancelled`);
+    else this.reportAll(outcome instanceof Error ? [outcome] : (outcome?.failures.map(({ error }) => error) ?? []));
   }
 
   async confirm(_question: string): Promise<boolean> {

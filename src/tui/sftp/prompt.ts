@@ -74,6 +74,7 @@ export class Prompt implements LineSource, InputLine {
       return await abortable(reading.answer.promise, question.signal);
     } finally {
       if (this.reading === reading) this.finish(reading, '');
+      if (question.fresh) this.backlog.takeOver(reading.keys);
     }
   }
 

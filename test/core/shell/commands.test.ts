@@ -180,7 +180,7 @@ test('a cancelled job leaves no file under its name, and is no failure', async (
   const { run, local } = await openShell({ remoteFiles: { f: 1_000_000 }, transfers: { bytesPerSecond: 1000 } });
   expect((await run('get f &')).stdout).toBe('[1] get f\n');
   expect((await run('jobs')).stdout).toMatch(/^\[1\] copying .* get f\n$/);
-  await run('cancel %1');
+  expect((await run('cancel %1')).stderr).toBe('tsh sftp: [1] get f: cancelled\n');
   expect([(await run('jobs')).stdout, (await run('wait 1')).ok, existsSync(join(local, 'f'))]).toEqual([
     '',
     true,

@@ -7,11 +7,9 @@ import { numberOperand } from './change.js';
 
 /** Runs a program in the local working folder, which is the shell's own and never the process's. */
 export function runInLocalFolder(call: Call, words: string[]): Promise<number | undefined> {
-  const running = call.frontend.runLocally(
+  return call.frontend.runLocally(
     `cd ${exactShellWord(call.local.folder)} && exec ${words.map(exactShellWord).join(' ')}`,
   );
-  call.tidying = running;
-  return running;
 }
 
 /** As in sftp, the command's failure is mentioned, and does not end a batch. */
