@@ -10,7 +10,7 @@ import { kindOf } from '../sftp/attributes.js';
 import { FileError } from '../sftp/errors.js';
 import { openJournal } from './journal.js';
 import { expandHome, expandSources, pairUp } from './operands.js';
-import type { CopyOptions } from './options.js';
+import { type CopyOptions, refuseOptions } from './options.js';
 import { Run } from './run.js';
 import type { ScpOptions } from './scp-copy.js';
 import { type Side, type SideOptions, Sides } from './sides.js';
@@ -30,6 +30,8 @@ export type CopySource = Location | { stream: Readable };
 export type CopyTarget = Location | { stream: Writable };
 
 const STREAM_LABEL = '-';
+const NEEDS_NAMES = { sync: '--sync', intoFolder: '-d' } as const;
+const NEEDS_FILE = { sparse: '--sparse', fsync: '--fsync' } as const;
 
 /** Copies as scp does, logging in to each host that is named. */
 export function copy(
@@ -45,6 +47,8 @@ export function copy(
     const [input] = sources.filter((source) => 'stream' in source);
     if (input && (sources.length > 1 || 'stream' in target))
       throw new UsageError('standard input can only be the one source, with a file as its target');
+    if (input) refuseOptions(options, NEEDS_NAMES, 'standard input');
+    if ('stream' in target) refuseOptions(options, { ...NEEDS_NAMES, ...NEEDS_FILE }, 'standard output');
 
     const sides = new Sides(run, options);
     const from: [Side, string][] = [];

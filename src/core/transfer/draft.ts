@@ -11,6 +11,7 @@ import type { Attributes } from '../sftp/attributes.js';
 import { FileError } from '../sftp/errors.js';
 import { type DraftPlan, type Opened, openDraft } from './draft-opening.js';
 import type { Journal } from './journal.js';
+import { demandsOf } from './journal-format.js';
 import type { WriteOrder } from './pump.js';
 import type { Run } from './run.js';
 import { isKernelPath, isSpecial } from './target.js';
@@ -49,6 +50,9 @@ export class Draft {
   }
 
   static async begin(run: Run, journal: Journal, plan: DraftPlan): Promise<Draft> {
+    const { target } = plan;
+    if (run.options.verify && isSpecial(target))
+      throw new FileError('verify', target.files.label(target.path), 'it is not a regular file');
     return new Draft(run, journal, plan, await openDraft(run, journal, plan));
   }
 
@@ -91,7 +95,12 @@ export class Draft {
   async finish(size: number, hasHoles: boolean): Promise<void> {
     const { file, plan, run } = this;
     const { files } = plan.target;
-    if (isSpecial(plan.target)) return file.close();
+    if (isSpecial(plan.target)) {
+      // A disk can be flushed. A pipe or a terminal holds nothing, and fsync(2) says so with EINVAL.
+      if (run.options.fsync)
+        await file.sync().catch((error: unknown) => errorCode(error) === 'EINVAL' || Promise.reject(error));
+      return file.close();
+    }
     this.confirmed.add(0, size);
     if (hasHoles || this.opened.oldSize > size || this.confirmed.total > size) await file.setAttributes({ size });
     await this.setModeAndTimes();
@@ -127,7 +136,8 @@ export class Draft {
       });
     }
     const { key, version } = this.plan;
-    this.journal.record({ file: key, state: 'done', ...version, targetMtime: this.finished?.mtime ?? 0 });
+    const targetMtime = this.finished?.mtime ?? 0;
+    this.journal.record({ file: key, state: 'done', ...version, targetMtime, with: demandsOf(this.run.options) });
     this.release();
   }
 

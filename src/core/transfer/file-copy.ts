@@ -131,8 +131,6 @@ export class FileCopy {
     const changedMeanwhile = 'it changed while it was being copied';
     if (isSpecial(this.target)) {
       if (changed && (after.size ?? 0) <= expected) throw wrong(changedMeanwhile);
-      if (run.options.verify)
-        throw new FileError('verify', this.target.files.label(this.target.path), 'it is not a regular file');
     } else if (changed || run.options.verify) {
       // A file that has only grown, like a log, still begins with what was copied.
       if ((after?.size ?? size) < size && changed) throw wrong(changedMeanwhile);

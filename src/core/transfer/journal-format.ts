@@ -1,4 +1,5 @@
 // The journal is JSON, one record a line, only ever appended to. docs/cp.md describes it.
+import type { CopyOptions } from './options.js';
 import type { Range } from './ranges.js';
 
 export const JOURNAL_VERSION = 1;
@@ -15,10 +16,15 @@ export interface JournalHeader {
   files: string;
 }
 
+/** The options in force that ask more of a finished file than its bytes: a `done` record's `with`. */
+export function demandsOf(options: CopyOptions): string[] {
+  return (['preserve', 'sync', 'verify', 'fsync'] as const).filter((name) => options[name]);
+}
+
 /** `file` identifies one source with its target. `part` is absent for a file written in place. */
 export type JournalRecord =
   | ({ file: string; state: 'begun'; part?: string; ranges: readonly Range[] } & SourceVersion)
-  | ({ file: string; state: 'done'; targetMtime: number } & SourceVersion)
+  | ({ file: string; state: 'done'; targetMtime: number; with?: string[] } & SourceVersion)
   | { file: string; state: 'dropped' }
   /** The target did not exist, so it became the source's name, and is not a folder to copy the source into. */
   | { file: string; state: 'named' };
@@ -55,7 +61,7 @@ function isRecord(record: Record<string, unknown>): record is Record<string, unk
   if (typeof file !== 'string') return false;
   if (state === 'dropped' || state === 'named') return true;
   if (!isOffset(size) || typeof mtime !== 'number') return false;
-  if (state === 'done') return typeof targetMtime === 'number';
+  if (state === 'done') return typeof targetMtime === 'number' && Array.isArray(record.with ?? []);
   // Part files get deleted, so a record may name nothing else.
   const partIsSound = part === undefined || (typeof part === 'string' && part.endsWith(PART_SUFFIX));
   const isRange = (range: unknown): boolean => Array.isArray(range) && range.length === 2 && range.every(isOffset);

@@ -47,13 +47,20 @@ export async function pairUp(
   { files, path }: Place,
   mustExist: boolean,
 ): Promise<CopyPair[]> {
+  if (sources.length === 0) return [];
   const existing = await files.stat(path).catch(ifRefused);
   const several = sources.length > 1 || mustExist;
+  const [only] = several ? [] : sources;
+  const fromFolder = async (): Promise<boolean> =>
+    only !== undefined && kindOf(await only.files.stat(only.path)) === 'folder';
   // The folder may be one that an earlier run of this very copy made.
-  const madeByUs = !several && journal.recall(TARGET_RECORD)?.state === 'named';
+  const madeByUs = journal.recall(TARGET_RECORD)?.state === 'named' && (await fromFolder().catch(ifRefused));
+  const named = (source: Place, target: string): CopyPair[] => {
+    if (run.options.recursive) journal.record({ file: TARGET_RECORD, state: 'named' });
+    return [{ source, target }];
+  };
   const isFolder = existing !== undefined && kindOf(existing) === 'folder' && !madeByUs;
-  if (!isFolder && !several && run.options.recursive) journal.record({ file: TARGET_RECORD, state: 'named' });
-  if (!isFolder && !several && !path.endsWith('/')) return sources.map((source) => ({ source, target: path }));
+  if (!isFolder && only && !path.endsWith('/')) return named(only, path);
   if (!isFolder) {
     const refusal = new FileError(
       'copy into',
@@ -61,11 +68,10 @@ export async function pairUp(
       existing ? 'it is not a folder' : 'no such folder',
       existing ? 'ENOTDIR' : 'ENOENT',
     );
-    const [only] = sources;
     if ((existing && !madeByUs) || mustExist) throw refusal;
-    if (!several && only) {
-      if (kindOf(await only.files.stat(only.path)) !== 'folder') throw refusal;
-      return [{ source: only, target: path.replace(/\/+$/, '') }];
+    if (only) {
+      if (!(await fromFolder())) throw refusal;
+      return named(only, path.replace(/\/+$/, ''));
     }
     if (several && !run.options.dryRun) await retrying(() => files.mkdir(path, 0o777));
   }

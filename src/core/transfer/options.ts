@@ -1,3 +1,4 @@
+import { TshError } from '../base/errors.js';
 import type { Tuning } from '../files/link.js';
 
 export interface CopyOptions {
@@ -33,4 +34,16 @@ export interface CopyOptions {
   /** Where journals are kept. By default the user's state folder. */
   stateFolder?: string;
   signal?: AbortSignal;
+}
+
+/** Throws if one of `flags` was given, naming it and the `way` of copying that cannot honour it. */
+export function refuseOptions(
+  options: CopyOptions,
+  flags: Partial<Record<keyof CopyOptions, string>>,
+  way: string,
+): void {
+  for (const [option, name] of Object.entries(flags)) {
+    const value = options[option as keyof CopyOptions];
+    if (Array.isArray(value) ? value.length > 0 : value) throw new TshError(`${name} is not supported with ${way}`);
+  }
 }

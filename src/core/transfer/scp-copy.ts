@@ -12,7 +12,7 @@ import { Answer, ScpWarning, ScpWire } from '../scp/wire.js';
 import type { Session } from '../ssh/connection.js';
 import { openJournal } from './journal.js';
 import { expandHome, expandSources, nameInFolder, pairUp } from './operands.js';
-import type { CopyOptions } from './options.js';
+import { type CopyOptions, refuseOptions } from './options.js';
 import { Run } from './run.js';
 import { askedFor, fileSink, receiveByScp, relaySink, type ScpSink } from './scp-receive.js';
 import { ScpSend } from './scp-send.js';
@@ -180,12 +180,5 @@ async function converse(
     run.fail(`${name}:`, error);
   } finally {
     session.destroy();
-  }
-}
-
-function refuseOptions(options: CopyOptions, flags: Partial<Record<keyof CopyOptions, string>>, way: string): void {
-  for (const [option, name] of Object.entries(flags)) {
-    const value = options[option as keyof CopyOptions];
-    if (Array.isArray(value) ? value.length > 0 : value) throw new TshError(`${name} is not supported with ${way}`);
   }
 }

@@ -89,7 +89,7 @@ export async function receiveByScp(
       return { read: (_offset, length) => receiver.read(length) };
     };
     try {
-      if (excluded(names.slice(1).join('/') || (entry.kind === 'file' ? entry.name : ''), entry.kind === 'folder')) {
+      if (excluded(folders[0] ?? entry.name, names.slice(1).join('/'), entry.kind === 'folder')) {
         await receiver.deny('excluded');
       } else if (entry.kind === 'folder') {
         await sink.enterFolder(entry, names);

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import type { Readable, Writable } from 'node:stream';
 import { abortable, ignore } from '../base/async.js';
 import { ByteQueue } from '../base/byte-queue.js';
+import { totalLength } from '../base/bytes.js';
 import { describeCause, errorCode, TshError } from '../base/errors.js';
 import { ifRefused, sameVersion } from '../files/file-system.js';
 import { GaveUpError } from '../files/retry.js';
@@ -13,7 +14,7 @@ import { openSource, planDraft, type SourceFile } from './file-copy.js';
 import type { Journal } from './journal.js';
 import { pump, type Reader, type Writer } from './pump.js';
 import type { Run } from './run.js';
-import { isSpecial, type Target } from './target.js';
+import type { Target } from './target.js';
 import type { FileProgress } from './transfer.js';
 
 /** Bytes that can be read only once, in order. */
@@ -95,7 +96,7 @@ export async function copyFromStream(
       })) ?? 0;
     await source.confirm?.();
     await draft.finish(size, skipZeros);
-    if (run.options.verify && (isSpecial(target) || !(await matchesHash(run, draft.place, size, hash)))) {
+    if (run.options.verify && !(await matchesHash(run, draft.place, size, hash))) {
       throw new FileError('verify', target.files.label(target.path), "the copy's checksum differs");
     }
     await draft.publish();
@@ -121,9 +122,20 @@ export async function copyToStream(
   try {
     const hash = createHash('sha256');
     const writer = await open();
+    const head = { hash: createHash('sha256'), length: 0 };
+    const watched: Reader = {
+      async read(offset, length) {
+        const pieces = await reader.read(offset, length);
+        if (offset === 0) {
+          for (const piece of pieces) head.hash.update(piece);
+          head.length = totalLength(pieces);
+        }
+        return pieces;
+      },
+    };
     const size =
       (await pump(run.flow, {
-        reader,
+        reader: watched,
         writer: run.options.verify ? hashing(hash, writer) : writer,
         ranges: [[0, expected]],
         readOnFrom: exactly === undefined ? expected : undefined,
@@ -132,7 +144,9 @@ export async function copyToStream(
         onBlock: (start, end, sent) => run.progress.advance(shown, end - start, sent),
       })) ?? expected;
     const after = (await files.stat(path).catch(ifRefused)) ?? attributes;
-    const grown = (after.size ?? 0) > expected && !reader.reopened;
+    // A file that has been written anew may be longer too, but is unlikely to begin as it did.
+    const grown =
+      (after.size ?? 0) > expected && !reader.reopened && (await matchesHash(run, source, head.length, head.hash));
     const changed = !sameVersion(attributes, after) && !grown && expected > 0;
     if (changed || (run.options.verify && !(await matchesHash(run, source, size, hash)))) {
       throw new FileError('copy', files.label(path), 'it changed while it was being copied');

@@ -23,9 +23,14 @@ export interface TargetHints {
   inNewFolder?: boolean;
   /** A link at the target is replaced, not followed. */
   replaceLink?: boolean;
+  /** Nothing may be changed. */
+  dryRun?: boolean;
 }
 
-export async function inspectTarget(place: Place, { inNewFolder, replaceLink }: TargetHints = {}): Promise<Target> {
+export async function inspectTarget(
+  place: Place,
+  { inNewFolder, replaceLink, dryRun }: TargetHints = {},
+): Promise<Target> {
   const { files } = place;
   const found = (path: string, existing?: Attributes, special = false): Target => {
     const kind = existing ? kindOf(existing) : 'file';
@@ -47,7 +52,7 @@ export async function inspectTarget(place: Place, { inNewFolder, replaceLink }: 
     }
     if (!existing || kindOf(existing) !== 'link') return found(path, existing);
     if (replaceLink) {
-      if (!files.abilities.replace) await files.remove(path).catch(ignore);
+      if (!files.abilities.replace && !dryRun) await files.remove(path).catch(ignore);
       return found(path);
     }
     path = resolvePath(posix.dirname(path), await files.readlink(path));

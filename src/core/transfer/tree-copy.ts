@@ -7,6 +7,7 @@ import { FileError } from '../sftp/errors.js';
 import { FileCopy } from './file-copy.js';
 import { Folders } from './folders.js';
 import type { Journal } from './journal.js';
+import { demandsOf } from './journal-format.js';
 import { copyLink } from './links.js';
 import type { Run } from './run.js';
 import { inspectTarget, type Target, type TargetHints } from './target.js';
@@ -49,7 +50,7 @@ export class TreeCopy {
     this.walker = new Walker(run);
     this.folders = new Folders(run);
     this.folderQueue = new TaskQueue(FOLDERS_AT_ONCE, (job) => this.guarded(job.source, () => this.copyFolder(job)));
-    this.fileQueue = new TaskQueue(filesAtOnce, (job) => this.guarded(job.source, () => this.copyEntry(job)));
+    this.fileQueue = new TaskQueue(filesAtOnce, (job) => this.guarded(job.source, () => this.copyEntry(job), true));
     this.openBytes = new Budget(() => OPEN_TIME_FACTOR * run.capacity);
   }
 
@@ -132,7 +133,7 @@ export class TreeCopy {
     await run.flow.unpaused();
     if (source.kind === 'link')
       return report((await copyLink(source, place, key, dryRun)) ? (dryRun ? 'planned' : 'copied') : 'skipped');
-    const target = await inspectTarget(place, job);
+    const target = await inspectTarget(place, { ...job, dryRun });
     if (this.isUpToDate(source, target, key)) return report('skipped');
     if (dryRun) return report('planned');
 
@@ -160,7 +161,8 @@ export class TreeCopy {
       earlier?.state === 'done' &&
       earlier.size === size &&
       earlier.mtime === mtime &&
-      earlier.targetMtime === existing.mtime
+      earlier.targetMtime === existing.mtime &&
+      demandsOf(this.run.options).every((demand) => earlier.with?.includes(demand))
     );
   }
 
@@ -173,10 +175,12 @@ export class TreeCopy {
     }
   }
 
-  private async guarded({ files, path }: Place, work: () => Promise<void>): Promise<void> {
+  private async guarded({ files, path }: Place, work: () => Promise<void>, counted = false): Promise<void> {
     try {
       if (!this.run.signal.aborted) await work();
     } catch (error) {
+      // A failure counts as a file done, so it must be among the files to do.
+      if (!counted) this.run.progress.found();
       this.run.fail(files.label(path), error);
     }
   }

@@ -1,4 +1,3 @@
-import { posix } from 'node:path';
 import { errorCode } from '../base/errors.js';
 import { quoted } from '../base/text.js';
 import type { Place } from '../files/file-system.js';
@@ -8,6 +7,7 @@ import { type Attributes, type DirectoryEntry, kindOf } from '../sftp/attributes
 import { FileError } from '../sftp/errors.js';
 import { compileExclusions, type Exclusions } from './exclusions.js';
 import type { SourceFile } from './file-copy.js';
+import { nameInFolder } from './operands.js';
 import type { Run } from './run.js';
 
 const DEEPEST = 256;
@@ -15,6 +15,8 @@ const DEEPEST = 256;
 /** A source entry that is to be copied. */
 export interface Found extends SourceFile {
   kind: 'file' | 'folder' | 'link';
+  /** The operand's own name. */
+  operand: string;
   /** From the operand down; empty for the operand itself. */
   relative: string;
   /** The real paths of the folders in which a link was followed on the way here. */
@@ -32,13 +34,14 @@ export class Walker {
   async operand({ files, path }: Place): Promise<Found | undefined> {
     const attributes = await (this.run.options.links ? files.lstat(path) : files.stat(path));
     const isFolder = kindOf(attributes) === 'folder';
+    const operand = nameInFolder(path);
+    if (this.excluded(operand, '', isFolder)) return undefined;
     if (isFolder && !this.run.options.recursive) {
       throw new FileError('copy', files.label(path), 'it is a folder', 'EISDIR', {
         hint: 'Add -r to copy it with all that it holds.',
       });
     }
-    if (!isFolder && this.excluded(posix.basename(path), false)) return undefined;
-    return classify({ files, path, attributes, relative: '', linkedFrom: [] });
+    return classify({ files, path, attributes, operand, relative: '', linkedFrom: [] });
   }
 
   /** Hands each batch of a folder's entries to `take` once, even if the listing has to be made again after a drop. */
@@ -54,11 +57,11 @@ export class Walker {
 
   /** Undefined for an entry that is left out on purpose. */
   async entry(parent: Found, path: string, { name, attributes: listed }: DirectoryEntry): Promise<Found | undefined> {
-    const { files } = parent;
+    const { files, operand } = parent;
     const relative = parent.relative ? `${parent.relative}/${name}` : name;
     let attributes: Attributes = listed;
     let { linkedFrom } = parent;
-    if (this.excluded(relative, kindOf(listed) === 'folder')) return undefined;
+    if (this.excluded(operand, relative, kindOf(listed) === 'folder')) return undefined;
     if (kindOf(listed) === 'unknown' || listed.size === undefined) attributes = await files.lstat(path);
     if (kindOf(attributes) === 'link' && !this.run.options.links) {
       if (this.run.options.skipLinks)
@@ -76,11 +79,11 @@ export class Walker {
       }
     }
     if (kindOf(attributes) === 'folder') {
-      if (this.excluded(relative, true)) return undefined;
+      if (this.excluded(operand, relative, true)) return undefined;
       if (relative.split('/').length > DEEPEST)
         throw new FileError('copy', files.label(path), `folders are nested more than ${DEEPEST} deep`);
     }
-    return classify({ files, path, attributes, relative, linkedFrom });
+    return classify({ files, path, attributes, operand, relative, linkedFrom });
   }
 }
 

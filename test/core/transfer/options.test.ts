@@ -131,6 +131,7 @@ test.for([
   [['*.o'], 'a.c build/x src/build src/f (1) src/keep.c'],
   [['build/'], '.b.o a.c a.o src/build src/f (1) src/keep.c src/y.o'],
   [['/a.*', 'src/*.{o,c}', 'f (1)'], '.b.o build/x src/build'],
+  [['t/src', 't/*.o', '/t'], 'a.c build/x'],
 ])('--exclude %j leaves %s', async ([exclude, kept]) => {
   const names = ['a.c', 'a.o', '.b.o', 'build/x', 'src/build', 'src/y.o', 'src/keep.c', 'src/f (1)'];
   const host = await resolveHost('near', { configFile: sshd.config });
@@ -145,6 +146,58 @@ test.for([
         .join(' '),
     ).toBe(kept);
   }
+});
+
+test.for(['sftp', 'scp'])('--exclude leaves out a folder that is itself a source (%s)', async (protocol) => {
+  const host = await resolveHost('near', { configFile: sshd.config });
+  const { copy, to } = bench({ 'node_modules/x': 'x', 'src/y': 'y' });
+  const { errors } = await copy('down', host, '*', { exclude: ['node_modules'], protocol });
+  expect([errors, Object.keys(snapshot(to)).sort()]).toEqual([[], ['src', 'src/y']]);
+});
+
+test('--dry-run leaves a link that a real run would have to remove first', async () => {
+  const { copy, to } = bench({ 't/f': 'new' });
+  symlinkSync('other', `${writeFiles(to, { 't/other': 'o' })}/t/f`);
+  const before = snapshot(to);
+  const { events } = await copy('up', oddHost(withoutExtensions), 't', { dryRun: true, links: true });
+  expect([events.map(({ outcome }) => outcome), snapshot(to)]).toEqual([['planned'], before]);
+});
+
+test('a device is flushed for --fsync, and refused for --verify before it is written', async () => {
+  const { from, stateFolder } = bench({ f: 'f' });
+  const extensions = [];
+  const host = oddHost(({ type, fields }) => void (type === Packet.EXTENDED && extensions.push(fields.string())));
+  const toDevice = (options) =>
+    copy([{ path: `${from}/f` }], { host, path: '/dev/null' }, { stateFolder, ...options }).done;
+  const { failures } = await toDevice({ verify: true });
+  expect([failures[0].error.message, host.count(Packet.WRITE)]).toEqual([
+    'verify "odd:/dev/null": it is not a regular file',
+    0,
+  ]);
+  expect((await toDevice({ fsync: true })).failures).toEqual([]);
+  expect(extensions).toContain('fsync@openssh.com');
+});
+
+test.for([
+  ['input', { sync: true }, '--sync'],
+  ['input', { intoFolder: true }, '-d'],
+  ['output', { sync: true }, '--sync'],
+  ['output', { fsync: true }, '--fsync'],
+  ['output', { sparse: true }, '--sparse'],
+])('standard %s refuses %j by name', async ([end, options, name]) => {
+  const [file, stream] = [{ path: `${bench({ f: 'f' }).from}/f` }, { stream: new PassThrough() }];
+  const { done } = end === 'input' ? copy([stream], file, options) : copy([file], stream, options);
+  await expect(done).rejects.toThrow(`${name} is not supported with standard ${end}`);
+});
+
+test.for([
+  ['grows', 'older', []],
+  ['is written anew, and longer', 'newer', ['it changed while it was being copied']],
+])('a source that %s while it goes to a stream', async ([, content, reasons]) => {
+  const { from } = bench({ f: 'old' });
+  const stream = new PassThrough().once('data', () => writeFileSync(`${from}/f`, content));
+  const { failures } = await copy([{ path: `${from}/f` }], { stream }).done;
+  expect(failures.map(({ error }) => error.reason)).toEqual(reasons);
 });
 
 test('--fsync syncs before the rename, and is refused where the server cannot', async () => {

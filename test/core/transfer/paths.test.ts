@@ -1,4 +1,4 @@
-import { chmodSync, readFileSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdirSync, readFileSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { resolveHost } from '../../../src/core/ssh/resolve.js';
@@ -231,4 +231,29 @@ test('a local tree is copied as cp does, and not into itself', async () => {
   expect(snapshot(to)).toEqual(snapshot(from));
   const { failures } = await copy([{ path: `${from}/t` }], { path: `${from}/t/inner` }, { recursive: true }).done;
   expect(failures[0].error.message).toContain('the target lies inside it');
+});
+
+test.for(['file', 'dir/x'])(
+  'a copy of %s that failed for want of its folder goes into it once it is made',
+  async (name) => {
+    const { from, to, stateFolder } = bench({ file: 'f' });
+    const source = { path: `${from}/${name.split('/')[0]}` };
+    const attempt = () => copy([source], { path: `${to}/new/` }, { recursive: true, stateFolder }).done;
+    await expect(attempt()).rejects.toThrow('no such');
+    mkdirSync(`${to}/new`);
+    writeFiles(from, { [name]: 'f' });
+    await attempt();
+    expect(readFileSync(`${to}/new/${name}`, 'utf8')).toBe('f');
+  },
+);
+
+test('an entry that fails in the walk counts in the total, so that files done never run ahead', async () => {
+  const { from, begin } = bench({ 't/a': 'a' });
+  symlinkSync('nowhere', `${from}/t/dangling`);
+  const { transfer, finished } = begin('up', oddHost(), 't');
+  transfer.setPaused(true);
+  await expect.poll(() => transfer.status(), { timeout: 20_000 }).toMatchObject({ filesFailed: 1, counting: false });
+  expect(transfer.status()).toMatchObject({ filesDone: 1, filesTotal: 2 });
+  transfer.setPaused(false);
+  await finished;
 });

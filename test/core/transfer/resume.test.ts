@@ -262,3 +262,15 @@ test('a shorter file is carried on only if it is the start of the source', async
   ]);
   expect([bytesSent, snapshot(to)]).toEqual([2 * MiB, { prefix: snapshot(from).big, other }]);
 });
+
+test.for([
+  [{}, { preserve: true }, 0],
+  [{ preserve: true }, { preserve: true, verify: true }, 0],
+  [{ preserve: true, verify: true }, { preserve: true }, 1],
+])('of a file finished with %j, a run with %j skips %i', async ([first, second, filesSkipped]) => {
+  const { begin, copy } = bench({ 't/a': 'a', 't/slow': MiB });
+  const { transfer, finished } = begin('up', oddHost(), 't', { ...first, bytesPerSecond: 16 * 1024 });
+  transfer.subscribe(({ type }) => type === 'file' && transfer.cancel());
+  await expect(finished).rejects.toBeInstanceOf(InterruptedError);
+  expect(await copy('up', oddHost(), 't', second)).toMatchObject({ filesSkipped, errors: [] });
+});
