@@ -24,12 +24,17 @@ export interface LoginOptions {
   identityFiles?: string[];
   /** ssh's -o, each `Key=Value`. The first value wins, and all win over the config files. */
   sshOptions?: string[];
-  /** Like `sshOptions`, but only for what the config files leave unset: a command's own defaults. */
+  /** @internal Like `sshOptions`, but only for what the config files leave unset: a command's own defaults. */
   fallbackOptions?: string[];
   /** By default, builtin unless the host needs something that only the system's ssh has. */
   transport?: 'builtin' | 'openssh';
   /** The program of the openssh transport, which naming it chooses. */
   sshProgram?: string;
+  /**
+   * What to do about a host whose key is not known: refuse it, ask the prompter, or record the key. Each refuses a
+   * key that has changed. By default StrictHostKeyChecking decides, as it always does for a jump host.
+   */
+  hostKeyPolicy?: 'strict' | 'ask' | 'accept-new';
   /** By default nobody is asked. */
   prompter?: Prompter;
   onEvent?(event: LoginEvent): void;

@@ -1,5 +1,5 @@
 import { abortable } from '../base/async.js';
-import { LoginError } from '../base/errors.js';
+import { LoginError, UsageError } from '../base/errors.js';
 import { printable, quoted } from '../base/text.js';
 import type { HostConfig } from './config/config.js';
 import { loadConfig } from './config/load.js';
@@ -22,12 +22,21 @@ import { hasLiveMaster, isInstalled, unsupportedSetting } from './transport-choi
 
 export { parseDestination };
 
+const HOST_KEY_CHECKING = { strict: 'yes', ask: 'ask', 'accept-new': 'accept-new' };
 const MOST_JUMPS = 16;
 const MOST_REMEMBERED_MESSAGES = 32;
 
 /** Reads the config for a destination. Nothing is connected yet. */
-export function resolveHost(destination: Destination | string, options: LoginOptions = {}): Promise<ResolvedHost> {
-  return resolveHop(destination, options, 0);
+export async function resolveHost(
+  destination: Destination | string,
+  options: LoginOptions = {},
+): Promise<ResolvedHost> {
+  const { hostKeyPolicy, sshOptions = [] } = options;
+  if (hostKeyPolicy === undefined) return resolveHop(destination, options, 0);
+  if (!Object.hasOwn(HOST_KEY_CHECKING, hostKeyPolicy))
+    throw new UsageError(`hostKeyPolicy takes strict, ask or accept-new, not ${quoted(String(hostKeyPolicy))}`);
+  const checking = `StrictHostKeyChecking=${HOST_KEY_CHECKING[hostKeyPolicy]}`;
+  return resolveHop(destination, { ...options, sshOptions: [checking, ...sshOptions] }, 0);
 }
 
 async function resolveHop(given: Destination | string, options: LoginOptions, depth: number): Promise<ResolvedHost> {
