@@ -33,6 +33,7 @@ const { metafile } = await build({
   absWorkingDir: root,
   entryPoints: {
     main: 'src/main.ts',
+    index: 'src/index.ts',
     'demo-server': 'src/core/demo/server-process.ts',
   },
   outdir: 'dist',

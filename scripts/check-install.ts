@@ -36,6 +36,9 @@ async function install(source: string, global: boolean): Promise<void> {
   const installed = join(cwd, global ? 'lib' : '', 'node_modules/tsh');
   assert.match(readFileSync(join(installed, 'dist/THIRD-PARTY-LICENSES.txt'), 'utf8'), /^ssh2 /m);
 
+  assert.match(readFileSync(join(installed, 'dist/types/index.d.ts'), 'utf8'), /\bconnect\b/);
+  if (!global) await must('node', ['--input-type=module', '-e', "import { connect } from 'tsh'"], { cwd });
+
   const env = { HOME: scratchFolder() };
   await must(tsh, ['demo', 'original'], { cwd, env });
   const sshd = await startSshd();

@@ -4,11 +4,9 @@ import { TUNING_RANGES, type Tuning } from '../../core/files/link.js';
 import { DEFAULT_RETRIES, type SftpHost } from '../../core/files/pool.js';
 import type { SessionOptions } from '../../core/ssh/connection.js';
 import type { Destination } from '../../core/ssh/host.js';
+import { PATIENCE } from '../../core/ssh/patience.js';
 import { flag, wholeNumber } from './flags.js';
 import { LoginCommand, sshFlag } from './login-command.js';
-
-/** A copy that waits for ever on a silent link is never retried, so these apply unless the config says otherwise. */
-const PATIENCE = ['ServerAliveInterval=10', 'ConnectTimeout=30'];
 
 /** What `cp` and `sftp` share: the flags that scp and sftp share, and the way to a server. */
 export abstract class TransferCommand extends LoginCommand {

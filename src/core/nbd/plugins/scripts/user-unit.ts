@@ -15,16 +15,29 @@ const UNIT_CALLS = ['configure', 'dump', 'preconnect', 'defaultExport', 'stop'];
 const DEVICE_FIELDS = ['size', 'fua', 'fastZero', 'multiConn', 'rotational', 'description', 'blockSize'];
 const DEVICE_CALLS = ['flush', 'trim', 'zero', 'extents', 'cache', 'close'];
 
-/** A user's module as a plugin or a filter. Whatever it throws or wrongly gives becomes an error that names it. */
+type UnitOf<Kind> = Kind extends 'plugin' ? Plugin : Filter;
+
+/** A user's module as a plugin or a filter. */
 export async function loadUserUnit<Kind extends 'plugin' | 'filter'>(
   kind: Kind,
   script: string,
   server?: ServerContext,
-): Promise<Kind extends 'plugin' ? Plugin : Filter> {
+): Promise<UnitOf<Kind>> {
   const module = await importModule(script);
-  const own = (module.exports.default ?? module.exports) as Loose;
+  const unit = guardedUnit(kind, script, (module.exports.default ?? module.exports) as Loose, module.explain);
+  if (server) logStrayRejections(module, server);
+  return unit;
+}
+
+/** Whatever a user's plugin or filter throws or wrongly gives becomes an error that names `script`. */
+export function guardedUnit<Kind extends 'plugin' | 'filter'>(
+  kind: Kind,
+  script: string,
+  own: Loose,
+  explain: UserModule['explain'],
+): UnitOf<Kind> {
   checkShape(kind, script, own);
-  const guard = guardFor(script, module);
+  const guard = guardFor(script, explain);
   const unit: Loose = { name: parse(script).name, summary: `The ${kind} in ${basename(script)}` };
   if (kind === 'plugin' && own.configure && !own.params) unit.others = { help: 'Passed to the script’s configure' };
   for (const field of UNIT_FIELDS) if (own[field] !== undefined) unit[field] = own[field];
@@ -35,7 +48,6 @@ export async function loadUserUnit<Kind extends 'plugin' | 'filter'>(
     const open = guard(own, name);
     unit[name] = open && (async (...args: unknown[]) => guardedDevice(script, (await open(...args)) as Loose, guard));
   }
-  if (server) logStrayRejections(module, server);
   return unit as never;
 }
 
@@ -48,7 +60,7 @@ function checkShape(kind: string, script: string, own: Loose): void {
     if (!(declared instanceof Param)) throw wrong(`its parameter ${quoted(key)} is not made with param`);
 }
 
-function guardFor(script: string, { explain }: UserModule): Guard {
+function guardFor(script: string, explain: UserModule['explain']): Guard {
   return (owner, name) => {
     if (typeof owner[name] !== 'function') return undefined;
     return async (...args) => {

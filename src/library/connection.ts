@@ -1,0 +1,108 @@
+import type { Duplex } from 'node:stream';
+import type * as ssh from '../core/ssh/connection.js';
+import { connectionClosed } from '../core/ssh/failures.js';
+import type { Destination, Host, LoginOptions } from '../core/ssh/host.js';
+import { hostFor, opening } from './calls.js';
+import { type Forward, Forwards, type ListenAddress, type Listener, toEndpoint } from './forward.js';
+import { pull, push, type ScpFile, type ScpFolder, type ScpOptions, type ScpPush } from './scp.js';
+import {
+  type RunOptions,
+  type RunResult,
+  runCommand,
+  type Session,
+  type SessionOptions,
+  startSession,
+} from './session.js';
+import { openSftp, type Sftp } from './sftp.js';
+
+/**
+ * One login. A call rejects with a RequestRefusedError when the server says no, and the connection goes on; it
+ * rejects with a ConnectionLostError when the connection has ended, which is for good.
+ */
+export interface Connection {
+  /** Why it ended: a ConnectionLostError, or undefined after close(). Never rejects. */
+  readonly closed: Promise<Error | undefined>;
+  /** Runs a command in the user's shell to its end. A status other than 0 is a result, not an error. */
+  run(command: string, options?: RunOptions): Promise<RunResult>;
+  /** Starts a command in the user's shell. */
+  exec(command: string, options?: SessionOptions): Promise<Session>;
+  /** Starts the user's login shell. */
+  shell(options?: SessionOptions): Promise<Session>;
+  subsystem(name: string, options?: SessionOptions): Promise<Session>;
+  sftp(options?: { signal?: AbortSignal }): Promise<Sftp>;
+  /** Runs `scp -t` on a remote folder, or on a file's new name, and sends it what `send` pushes. */
+  scpPush(
+    path: string,
+    send: (push: ScpPush) => Promise<unknown>,
+    options?: Omit<ScpOptions, 'recursive'>,
+  ): Promise<void>;
+  /** Runs `scp -f` on a path or a pattern. An entry that is not accepted before the next is asked for is denied. */
+  scpPull(pattern: string, options?: ScpOptions): AsyncIterable<ScpFile | ScpFolder>;
+  /** Has the server connect to `target`, and gives that connection as a stream. */
+  dial(target: ssh.Endpoint, options?: { signal?: AbortSignal }): Promise<Duplex>;
+  /** Has the server listen, and gives each of its clients to `accept` as a stream. */
+  listen(
+    address: ListenAddress,
+    accept: (client: Duplex, peer: ssh.Endpoint | undefined) => void,
+    options?: { signal?: AbortSignal },
+  ): Promise<Listener>;
+  /** Listens here and connects from the server: ssh's -L and -D. */
+  forwardLocal(forward: Forward): Promise<Listener>;
+  /** Listens on the server and connects from here: ssh's -R. */
+  forwardRemote(forward: Forward): Promise<Listener>;
+  /** Ends everything on the connection at once, and leaves nothing that keeps the process alive. */
+  close(): void;
+}
+
+/**
+ * Logs in to `[user@]host` or `ssh://[user@]host[:port]` as ssh would, by the user's config, keys and agent.
+ * Rejects with a LoginError when trying again cannot help, else with a ConnectError. `signal` stops only the login.
+ */
+export async function connect(
+  destination: string | Destination,
+  { signal, ...login }: LoginOptions & { signal?: AbortSignal } = {},
+): Promise<Connection> {
+  signal?.throwIfAborted();
+  const host = await hostFor(destination, login);
+  return present(await host.connect({ signal }), host);
+}
+
+function present(connection: ssh.Connection, host: Host): Connection {
+  const forwards = new Forwards(connection, host.config);
+  let ended: Error | undefined;
+  const end = (loss?: Error): void => {
+    ended ??= loss ?? connectionClosed(host.name);
+    forwards.close();
+  };
+  const forward = (side: 'local' | 'remote', wanted: Forward): Promise<Listener> =>
+    ended ? Promise.reject(ended) : forwards.add(side, wanted);
+  void connection.closed.then(end);
+  return {
+    closed: connection.closed,
+    run: (command, options) => runCommand(connection, host.name, command, options),
+    exec: (command, options) => startSession((settings) => connection.exec(command, settings), options),
+    shell: (options) => startSession((settings) => connection.shell(settings), options),
+    subsystem: (name, options) => startSession((settings) => connection.subsystem(name, settings), options),
+    sftp: (options) => openSftp(connection, host, options?.signal),
+    scpPush: (path, send, options) => push(connection, host.name, path, send, options),
+    scpPull: (pattern, options) => pull(connection, host.name, pattern, options),
+    dial: (target, options) =>
+      opening(
+        () => connection.dial(toEndpoint(target)),
+        (late) => late.destroy(),
+        options?.signal,
+      ),
+    listen: (address, accept, options) =>
+      opening(
+        () => connection.listen(toEndpoint(address), accept),
+        (late) => late.close(),
+        options?.signal,
+      ),
+    forwardLocal: (wanted) => forward('local', wanted),
+    forwardRemote: (wanted) => forward('remote', wanted),
+    close() {
+      connection.close();
+      end();
+    },
+  };
+}

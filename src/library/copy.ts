@@ -1,0 +1,156 @@
+import type { Readable, Writable } from 'node:stream';
+import { TshError, UsageError } from '../core/base/errors.js';
+import { formatCount } from '../core/base/units.js';
+import { TUNING_RANGES } from '../core/files/link.js';
+import type { Destination, Host, LoginOptions } from '../core/ssh/host.js';
+import { type Location, copy as startCopy } from '../core/transfer/copy.js';
+import type { Transfer, TransferEvent } from '../core/transfer/transfer.js';
+import { checkCount, hostFor } from './calls.js';
+
+const PROGRESS_EVERY_MS = 250;
+
+/** A string is always a path on this machine. In a remote path `~` and, in a source, patterns are expanded. */
+type Place = string | { host: string | Destination; path: string };
+
+export interface CopyOptions {
+  recursive?: boolean;
+  /** Give the copies the sources' modes and times. */
+  preserve?: boolean;
+  /** Skip files whose size and time match. */
+  sync?: boolean;
+  /** Compare checksums before a file gets its name. */
+  verify?: boolean;
+  /** Copy links as links rather than follow them. */
+  links?: boolean;
+  /** Leave holes for runs of zeros. */
+  sparse?: boolean;
+  /** Flush each file to its disk before it gets its name. */
+  fsync?: boolean;
+  /** Write under the final name, with no part file. */
+  inPlace?: boolean;
+  /** Only report what would be copied. */
+  dryRun?: boolean;
+  /** Patterns of names to leave out. */
+  exclude?: string[];
+  /** `false` discards what an earlier run of the same copy left. */
+  resume?: boolean;
+  bytesPerSecond?: number;
+  /** By default, as many as help. */
+  connections?: number;
+  /** Tries in a row to get a lost connection back. */
+  retries?: number;
+  /** By default SFTP, and SCP where the server has no SFTP. */
+  protocol?: 'sftp' | 'scp';
+  /** For every host of the copy. */
+  login?: LoginOptions;
+  /** What this throws stops the copy. Later versions may add types of event. */
+  onEvent?(event: CopyEvent): void;
+  signal?: AbortSignal;
+}
+
+export type CopyEvent =
+  /** Four times a second, and at the end. The totals grow while `counting`. */
+  | {
+      type: 'progress';
+      bytesDone: number;
+      bytesTotal: number;
+      filesDone: number;
+      filesTotal: number;
+      counting: boolean;
+    }
+  | {
+      type: 'file';
+      source: string;
+      target: string;
+      size: number;
+      outcome: 'copied' | 'resumed' | 'skipped' | 'planned';
+    }
+  | { type: 'failure'; path: string; error: Error }
+  | { type: 'warning'; text: string }
+  | { type: 'reconnecting'; attempt: number; delayMs: number; reason: string }
+  | { type: 'reconnected' };
+
+export interface CopySummary {
+  filesCopied: number;
+  filesSkipped: number;
+  bytesTotal: number;
+  /** Without what was skipped or resumed. */
+  bytesSent: number;
+  elapsedMs: number;
+}
+
+/** The copy ran to its end, but some paths failed. `cause` is the first failure's error. */
+export class CopyError extends TshError {
+  constructor(
+    readonly failures: { path: string; error: Error }[],
+    readonly summary: CopySummary,
+  ) {
+    const cause = failures[0]?.error;
+    const others = failures.length > 1 ? ` (and ${formatCount(failures.length - 1, 'other failure')})` : '';
+    super(`${cause?.message}${others}`, { cause, hint: cause instanceof TshError ? cause.hint : undefined });
+  }
+}
+
+/**
+ * Copies as `tsh cp` does, over connections of its own, and resolves only if every file was copied.
+ * A stream that is the target is left open.
+ */
+export async function copy(
+  source: Place | Place[] | Readable,
+  target: Place | Writable,
+  options: CopyOptions = {},
+): Promise<CopySummary> {
+  const { onEvent, login, connections, bytesPerSecond, retries, protocol } = options;
+  const { recursive, preserve, sync, verify, links, sparse, fsync, inPlace, dryRun, exclude, resume } = options;
+  checkCount('connections', connections ?? 0, TUNING_RANGES.connections.most);
+  checkCount('bytesPerSecond', bytesPerSecond ?? 0);
+  checkCount('retries', retries ?? 0);
+
+  const hosts = new Map<string, Host>();
+  const locate = async <Stream extends object>(end: Place | Stream): Promise<Location | { stream: Stream }> => {
+    if (typeof end === 'string') return { path: end };
+    if ('pipe' in end) return { stream: end as Stream };
+    const { host, path } = end as Exclude<Place, string>;
+    if (!host || typeof path !== 'string') throw new UsageError('copy takes a path, { host, path } or a stream');
+    const key = JSON.stringify(host);
+    hosts.set(key, hosts.get(key) ?? (await hostFor(host, login)));
+    return { host: hosts.get(key), path };
+  };
+  const sources = [];
+  for (const each of Array.isArray(source) ? source : [source]) sources.push(await locate<Readable>(each));
+  if (sources.length === 0) throw new UsageError('copy needs a source');
+
+  const stopping = new AbortController();
+  const stop = (): void => stopping.abort(options.signal?.reason);
+  const destination = await locate<Writable>(target);
+  options.signal?.throwIfAborted();
+  options.signal?.addEventListener('abort', stop);
+  const transfer = startCopy(sources, destination, {
+    ...{ recursive, preserve, sync, verify, links, sparse, fsync, inPlace, dryRun, exclude, resume },
+    ...{ bytesPerSecond, retries, protocol, signal: stopping.signal },
+    tuning: connections ? { connections } : undefined,
+  });
+  const report = (event: TransferEvent | CopyEvent): void => {
+    try {
+      onEvent?.(event);
+    } catch (error) {
+      stopping.abort(error);
+    }
+  };
+  transfer.subscribe(report);
+  const timer = onEvent && setInterval(() => report(progressOf(transfer)), PROGRESS_EVERY_MS);
+  try {
+    const { failures, ...summary } = await transfer.done;
+    onEvent?.(progressOf(transfer));
+    if (failures.length > 0) throw new CopyError(failures, summary);
+    return summary;
+  } finally {
+    clearInterval(timer);
+    options.signal?.removeEventListener('abort', stop);
+  }
+}
+
+function progressOf(transfer: Transfer): CopyEvent {
+  const { bytesDone, bytesTotal, filesDone, filesTotal, counting } = transfer.status();
+  return { type: 'progress', bytesDone, bytesTotal, filesDone, filesTotal, counting };
+}
