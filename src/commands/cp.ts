@@ -5,7 +5,7 @@ import type { CopyOptions } from '../core/transfer/options.js';
 import type { Transfer } from '../core/transfer/transfer.js';
 import { reportTransfer } from '../tui/transfer/report.js';
 import type { Manual } from './support/command.js';
-import { flag } from './support/flags.js';
+import { type Completes, flag } from './support/flags.js';
 import { parseRemotePath, type RemotePath } from './support/remote-path.js';
 import { TransferCommand } from './support/transfer-command.js';
 
@@ -22,6 +22,7 @@ export default class CpCommand extends TransferCommand {
       ['Store a stream, and check it', 'tar c data | tsh cp --verify - backup:data.tar'],
     ],
   };
+  static override operandsComplete: Completes[] = ['local-or-remote'];
 
   recursive = flag.boolean('-r', 'Copy folders with all that they hold');
   preserve = flag.boolean('-p', 'Keep modes and times');

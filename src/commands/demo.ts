@@ -3,7 +3,7 @@ import { withDemo } from '../core/demo/demo.js';
 import { DemoReport } from '../tui/demo-report.js';
 import { reportTransfer } from '../tui/transfer/report.js';
 import { type Manual, TshCommand } from './support/command.js';
-import { flag } from './support/flags.js';
+import { type Completes, flag } from './support/flags.js';
 
 export default class DemoCommand extends TshCommand {
   static manual: Manual = {
@@ -17,6 +17,7 @@ export default class DemoCommand extends TshCommand {
       ['Copy files of your own', 'tsh demo ~/Pictures'],
     ],
   };
+  static operandsComplete: Completes[] = ['file', []];
 
   quiet = flag.boolean('-q', 'Print errors only');
   json = flag.boolean('--json', 'Print one JSON event a line');

@@ -13,7 +13,7 @@ import { ForwardReporter } from '../tui/forward/reporter.js';
 import { type Detach, inBackground, writePidFile } from './support/background.js';
 import { runCaptive } from './support/captive.js';
 import type { Manual } from './support/command.js';
-import { flag } from './support/flags.js';
+import { type Completes, flag } from './support/flags.js';
 import { loggingTo, openLog } from './support/log-file.js';
 import { LoginCommand, sshFlag } from './support/login-command.js';
 
@@ -35,6 +35,7 @@ export default class ForwardCommand extends LoginCommand {
       ['Keep a tunnel for one command', `tsh forward -L 0:db:5432 --run 'psql -h localhost -p "$TSH_PORT"'`],
     ],
   };
+  static operandsComplete: Completes[] = ['host', []];
 
   local = flag.list('-L', 'SPEC', 'Listen here, and connect from the server');
   remote = flag.list('-R', 'SPEC', 'Listen on the server, and connect from here');

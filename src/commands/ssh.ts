@@ -12,6 +12,7 @@ import { isInstalled } from '../core/ssh/transport-choice.js';
 import { LocalTerminal } from '../tui/ssh/local-terminal.js';
 import type { Detach } from './support/background.js';
 import type { Manual } from './support/command.js';
+import type { Completes } from './support/flags.js';
 import { signalStatus } from './support/interrupts.js';
 import { loggingTo, openLog } from './support/log-file.js';
 import { SshFlags, SYSTEM_FLAGS } from './support/ssh/flags.js';
@@ -35,6 +36,7 @@ export default class SshCommand extends SshFlags {
       ['Carry rsync', "rsync -a -e 'tsh ssh' site/ web01:site/"],
     ],
   };
+  static operandsComplete: Completes[] = ['host', []];
   static flagsEndAfter = 1;
   static failureStatus = FAILED;
 

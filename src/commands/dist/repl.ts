@@ -10,6 +10,7 @@ import { attach } from '../../tui/ssh/attach.js';
 import { LocalTerminal } from '../../tui/ssh/local-terminal.js';
 import type { Manual } from '../support/command.js';
 import { distFlag } from '../support/dist-command.js';
+import type { Completes } from '../support/flags.js';
 import { LoginCommand } from '../support/login-command.js';
 
 export default class DistReplCommand extends LoginCommand {
@@ -19,6 +20,7 @@ export default class DistReplCommand extends LoginCommand {
     details: "It is Node's own, with its completion, history and await. Ctrl-D or .exit leaves it.",
     examples: [['Look around in a project', 'tsh dist repl --workdir app web01']],
   };
+  static operandsComplete: Completes[] = ['host', []];
 
   nodePath = distFlag.node();
   workdir = distFlag.workdir();

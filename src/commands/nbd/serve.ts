@@ -16,6 +16,7 @@ import { prompterFor } from '../../tui/prompts/prompter.js';
 import { type Detach, inBackground, writePidFile } from '../support/background.js';
 import { runCaptive } from '../support/captive.js';
 import type { Manual } from '../support/command.js';
+import type { Completes } from '../support/flags.js';
 import { dumpConfig, dumpPlugin, unitHelp } from '../support/nbd/describe.js';
 import { NbdkitFlags } from '../support/nbd/flags.js';
 import { become, descriptorsIn, findIdentity, joinStreams, watchParent } from '../support/nbd/process.js';
@@ -38,6 +39,7 @@ export default class NbdServe extends NbdkitFlags {
       ['One partition of a compressed image', 'tsh nbd serve --filter=partition --filter=xz disk.img.xz partition=1'],
     ],
   };
+  static operandsComplete: Completes[] = ['nbd-disk'];
 
   async execute(): Promise<number> {
     const { stdout, interrupts } = this.context;

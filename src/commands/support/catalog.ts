@@ -24,5 +24,6 @@ export const catalog: CatalogEntry[] = [
   { name: 'dist repl', load: () => import('../dist/repl.js') },
   { name: 'dist nodes', load: () => import('../dist/nodes.js') },
   // The rest
+  { name: 'completions', load: () => import('../completions.js') },
   { name: 'demo', load: () => import('../demo.js') },
 ];

@@ -1,6 +1,6 @@
 import { type BaseContext, Command } from 'clipanion';
 import type { Terminal } from '../../tui/terminal.js';
-import { flag } from './flags.js';
+import { type Completes, flag } from './flags.js';
 import type { FlagsEnd, GivenFlag } from './getopt.js';
 import type { Interrupts } from './interrupts.js';
 
@@ -29,6 +29,8 @@ export interface TshCommandClass {
   failureStatus?: number;
   /** Flags are read until more than this many operands have come. ssh has 1: what follows is the remote command. */
   flagsEndAfter?: FlagsEnd;
+  /** What Tab offers for each operand. The last holds for all that follow. */
+  operandsComplete?: Completes[];
 }
 
 /** A command reads its flags, calls core and picks a view. What execute() throws becomes an error line and a status. */

@@ -33,7 +33,7 @@ export function timeoutMs(text: string | undefined): number | undefined {
 
 /** A command that works on a list of nodes. */
 export abstract class DistCommand extends LoginCommand {
-  hostLists = flag.list('-H', 'NODES', 'The nodes: a,b,web[01-20]; ":" is this machine', { completes: 'host' });
+  hostLists = flag.list('-H', 'NODES', 'The nodes: a,b,web[01-20]; ":" is this machine', { completes: 'hosts' });
   hostFiles = flag.list('--hosts', 'FILE', 'Read the nodes from this file, one a line', { completes: 'file' });
   quiet = flag.boolean('-q', 'Show only results and errors');
   json = flag.boolean('--json', 'Write one JSON event a line');

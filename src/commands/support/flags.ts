@@ -10,11 +10,17 @@ export interface FlagSpec extends FlagExtras {
   value?: string;
 }
 
+/** What Tab offers: a kind of thing, or these words. `hosts` is a list with commas. */
+export type Completes =
+  | ('file' | 'folder' | 'program' | 'host' | 'hosts' | 'ssh-option')
+  | ('local-or-remote' | 'host-or-remote' | 'nbd-disk' | 'nbd-filter' | 'nbd-debug')
+  | readonly string[];
+
 export interface FlagExtras {
   /** The only values allowed. */
   choices?: readonly string[];
   /** What Tab offers for the value. */
-  completes?: 'file' | 'folder' | 'host' | 'program';
+  completes?: Completes;
   /** The ssh_config line that the flag stands for: `(port) => \`Port=${port}\``. */
   sshOption?(value: string): string;
   /** The flag is known, and refused with this reason. */

@@ -38,9 +38,12 @@ export const sshFlag = {
 export abstract class LoginCommand extends TshCommand {
   configFile = flag.string('-F', 'FILE', 'Read this ssh config, or none', { completes: 'file' });
   identityFiles = flag.list('-i', 'FILE', 'Log in with this key, or PKCS#11 URI', { completes: 'file' });
-  sshOptions = flag.list('-o', 'KEY=VALUE', 'Set an option of ssh_config', { sshOption: (option) => option });
+  sshOptions = flag.list('-o', 'KEY=VALUE', 'Set an option of ssh_config', {
+    completes: 'ssh-option',
+    sshOption: (option) => option,
+  });
   jumpHosts = flag.string('-J', 'HOSTS', 'Connect through these jump hosts', {
-    completes: 'host',
+    completes: 'hosts',
     sshOption: (hosts) => `ProxyJump=${hosts}`,
   });
   verbosity = flag.counter('-v', 'Say what is going on');

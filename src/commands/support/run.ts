@@ -1,12 +1,12 @@
-import { Cli } from 'clipanion';
 import { ConnectError, describeCause, InterruptedError, TshError, UsageError } from '../../core/base/errors.js';
 import { nearest, printable, printableLines, quoted } from '../../core/base/text.js';
 import type { Terminal } from '../../tui/terminal.js';
 import { catalog } from './catalog.js';
 import type { Surroundings, TshCommand } from './command.js';
-import { clipanionName, declaredFlags } from './flags.js';
+import { declaredFlags } from './flags.js';
 import { getopt } from './getopt.js';
 import { commandHelp, overview } from './help.js';
+import { instantiate } from './instantiate.js';
 import { signalStatus } from './interrupts.js';
 
 /** Runs one command line, and returns its exit status. */
@@ -16,14 +16,13 @@ export async function runCommand(argv: string[], surroundings: Surroundings): Pr
   let command: TshCommand | undefined;
   let failureStatus: number | undefined;
   try {
+    if (argv[0] === '__complete') return await (await import('./completion/answer.js')).answer(argv, surroundings);
     if (!entry) return await listCommands(argv, surroundings);
     const { default: commandClass } = await entry.load();
     failureStatus = commandClass.failureStatus;
     const flags = declaredFlags(new commandClass());
     const { given, operands } = getopt(argv.slice(entry.name.split(' ').length), flags, commandClass.flagsEndAfter);
-    const normalised = given.map(({ spec, value }) => clipanionName(spec) + (value === undefined ? '' : `=${value}`));
-    command = Cli.from(commandClass).process(normalised, surroundings) as TshCommand;
-    Object.assign(command, { title, given, operands });
+    command = Object.assign(instantiate(commandClass, given, surroundings), { title, operands });
     if (!command.helpWanted) return await command.execute();
     surroundings.stdout.write(await command.helpText(commandHelp(title, commandClass.manual, flags)));
     return 0;

@@ -5,11 +5,13 @@ import { DEFAULT_RETRIES, type SftpHost } from '../../core/files/pool.js';
 import type { SessionOptions } from '../../core/ssh/connection.js';
 import type { Destination } from '../../core/ssh/host.js';
 import { PATIENCE } from '../../core/ssh/patience.js';
-import { flag, wholeNumber } from './flags.js';
+import { type Completes, flag, wholeNumber } from './flags.js';
 import { LoginCommand, sshFlag } from './login-command.js';
 
 /** What `cp` and `sftp` share: the flags that scp and sftp share, and the way to a server. */
 export abstract class TransferCommand extends LoginCommand {
+  static operandsComplete: Completes[] = ['host-or-remote', 'file'];
+
   ipv4 = sshFlag.ipv4();
   ipv6 = sshFlag.ipv6();
   forwardAgent = sshFlag.forwardAgent();
@@ -22,7 +24,9 @@ export abstract class TransferCommand extends LoginCommand {
   });
   sshProgram = flag.string('-S', 'PROGRAM', 'Connect with this program in place of ssh', { completes: 'program' });
   rateLimit = flag.string('-l', 'KBIT', 'Send at most this many Kbit/s');
-  sftpOptions = flag.list('-X', 'OPTION', 'Pin nrequests=N, the requests in flight, or buffer=BYTES, their size');
+  sftpOptions = flag.list('-X', 'OPTION', 'Pin nrequests=N, the requests in flight, or buffer=BYTES, their size', {
+    completes: ['nrequests=', 'buffer='],
+  });
   connections = flag.string('--connections', 'N', 'Use this many connections');
   retryCount = flag.string('--retries', 'N', `Tries in a row to get a lost connection back (${DEFAULT_RETRIES})`);
 
@@ -62,6 +66,14 @@ export abstract class TransferCommand extends LoginCommand {
     if (destination.port !== undefined) options.sshOptions?.unshift(`Port=${destination.port}`);
     const host = await resolveHost(destination, options);
     return this.forwardAgent ? withAgent(host) : host;
+  }
+
+  /** For Tab: the host as the flags describe it, with nobody asked and no agent lent. */
+  unattendedHostFor(destination: Destination): Promise<SftpHost> {
+    const spec = { names: [], help: '', sshOption: () => 'BatchMode=yes' };
+    this.given = [{ spec, name: '' }, ...this.given];
+    this.forwardAgent = false;
+    return this.hostFor(destination);
   }
 
   /** The words that -D stands for. */

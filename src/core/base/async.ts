@@ -18,6 +18,15 @@ export function ignore(): undefined {
   return undefined;
 }
 
+/** Like `.catch(ignore)`, for work that is not asynchronous. */
+export function unlessThrown<T>(work: () => T): T | undefined {
+  try {
+    return work();
+  } catch {
+    return undefined;
+  }
+}
+
 /** Settles as `work` does, or rejects with the signal's reason as soon as it aborts. */
 export function abortable<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return work;

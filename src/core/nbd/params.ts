@@ -15,7 +15,7 @@ export interface ParamSpec {
   fallback?: unknown;
   aliases: string[];
   choices?: readonly string[];
-  completes?: 'file' | 'folder' | 'host';
+  completes?: 'file' | 'folder' | 'host' | 'ssh-option' | 'remote-file';
   /** Its value stays out of logs and messages. */
   secret?: boolean;
   /** The parameter is known, and refused with this reason. */

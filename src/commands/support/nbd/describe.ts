@@ -74,7 +74,7 @@ export async function dumpConfig(): Promise<string> {
   });
 }
 
-function specsOf({ params = {} }: Unit): [string, ParamSpec][] {
+export function specsOf({ params = {} }: Unit): [string, ParamSpec][] {
   return Object.entries(params).map(([key, { spec }]) => [key, spec]);
 }
 

@@ -21,7 +21,9 @@ const FIRST_ACTIVATED = 3;
 export abstract class NbdkitFlags extends TshCommand {
   ipv4 = flag.boolean('-4,--ipv4-only', 'Listen on IPv4 only');
   ipv6 = flag.boolean('-6,--ipv6-only', 'Listen on IPv6 only');
-  debug = flag.list('-D,--debug', 'NAME.FLAG=N', "Set a plugin's, a filter's or the server's debug flag");
+  debug = flag.list('-D,--debug', 'NAME.FLAG=N', "Set a plugin's, a filter's or the server's debug flag", {
+    completes: 'nbd-debug',
+  });
   exportName = flag.string('-e,--export,--export-name,--exportname', 'NAME', 'The export that the URI names');
   foreground = flag.boolean('-f,--foreground,--no-fork', 'Stay in the foreground, even with -P');
   group = flag.string('-g,--group', 'GROUP', 'Change to this group once listening');
@@ -44,13 +46,15 @@ export abstract class NbdkitFlags extends TshCommand {
   dumpConfig = flag.boolean('--dump-config', 'Show what this build can do');
   dumpPlugin = flag.boolean('--dump-plugin', 'Show what the plugin can do');
   exitWithParent = flag.boolean('--exit-with-parent', 'Stop when the parent process ends');
-  filters = flag.list('--filter', 'FILTER', 'Put a filter before the plugin; the first is nearest the client');
+  filters = flag.list('--filter', 'FILTER', 'Put a filter before the plugin; the first is nearest the client', {
+    completes: 'nbd-filter',
+  });
   json = flag.boolean('--json', 'Print one event a line');
   logTo = flag.choice('--log', ['stderr', 'syslog', 'null'], 'Where errors go: stderr, or syslog once detached');
   handshakeMask = flag.string('--mask-handshake', 'MASK', 'Offer only these handshake flags');
   withoutStructuredReplies = flag.boolean('--no-sr,--no-structured-replies', 'Refuse structured replies');
   run = flag.string('--run', 'COMMAND', 'Serve while this runs, with $uri set, and return its status');
-  tls = flag.string('--tls', 'off|on|require', 'Refuse, offer or require TLS');
+  tls = flag.string('--tls', 'off|on|require', 'Refuse, offer or require TLS', { completes: ['off', 'on', 'require'] });
   tlsCertificates = flag.string('--tls-certificates', 'FOLDER', 'Where the certificates are', { completes: 'folder' });
   tlsPsk = flag.string('--tls-psk', 'FILE', 'Use these pre-shared keys and no certificates', { completes: 'file' });
   tlsVerifyPeer = flag.boolean('--tls-verify-peer', "Require a client certificate from the folder's authority");

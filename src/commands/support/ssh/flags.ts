@@ -57,8 +57,24 @@ export abstract class SshFlags extends LoginCommand {
     completes: 'file',
     sshOption: optionOf('ControlPath'),
   });
-  control = flag.string('-O', 'COMMAND', "Command a control master (runs the system's ssh)");
-  query = flag.string('-Q', 'WHAT', "List the algorithms of the system's ssh");
+  control = flag.string('-O', 'COMMAND', "Command a control master (runs the system's ssh)", {
+    completes: ['check', 'forward', 'cancel', 'exit', 'stop'],
+  });
+  query = flag.string('-Q', 'WHAT', "List the algorithms of the system's ssh", {
+    completes: [
+      'cipher',
+      'cipher-auth',
+      'compression',
+      'help',
+      'kex',
+      'key',
+      'key-cert',
+      'key-plain',
+      'key-sig',
+      'mac',
+      'sig',
+    ],
+  });
   tunnel = flag.string('-w', 'DEVICES', "Forward a tunnel device (runs the system's ssh)");
   syslog = flag.boolean('-y', "Log to syslog (runs the system's ssh)");
 

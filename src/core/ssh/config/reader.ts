@@ -11,9 +11,9 @@ import { expand, expandTilde, homeFolder } from './tokens.js';
 import { type Setting, wordsOf } from './values.js';
 import { BadLine, type Line, parseLine } from './words.js';
 
-const MOST_DEPTH = 16;
-const MOST_FILES = 10_000;
-const SYSTEM_FOLDER = '/etc/ssh';
+export const MOST_DEPTH = 16;
+export const MOST_FILES = 10_000;
+export const SYSTEM_FOLDER = '/etc/ssh';
 
 interface Scope {
   /** Where a relative Include starts. */
@@ -98,8 +98,7 @@ export class ConfigReader implements MatchContext {
 
   private async include(pattern: string, { folder, depth, active }: Scope): Promise<void> {
     if (depth >= MOST_DEPTH) throw new BadLine(`Include is nested more than ${MOST_DEPTH} deep`);
-    const expanded = pattern.replace(/\$\{[^}]*\}/g, (variable) => expand(variable, {}, this.env));
-    for (const path of await expandGlob(resolve(folder, expandTilde(expanded, this.env)))) {
+    for (const path of await includedFiles(pattern, folder, this.env)) {
       if (++this.filesRead > MOST_FILES) throw new BadLine(`more than ${MOST_FILES} files are included`);
       await this.readFile(path, { folder, depth: depth + 1, reachable: active, active });
     }
@@ -138,6 +137,12 @@ export class ConfigReader implements MatchContext {
     const args = ['-GF', 'none', option, 'localhost'];
     return (await exitStatusOf('ssh', args, this.env)) === 0;
   }
+}
+
+/** The paths that a word of an Include stands for. A relative one starts at `folder`. */
+export async function includedFiles(pattern: string, folder: string, env: NodeJS.ProcessEnv): Promise<string[]> {
+  const expanded = pattern.replace(/\$\{[^}]*\}/g, (variable) => expand(variable, {}, env));
+  return expandGlob(resolve(folder, expandTilde(expanded, env)));
 }
 
 function unknownOption(keyword: string): BadLine {

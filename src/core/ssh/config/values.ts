@@ -5,6 +5,8 @@ import { BadLine, type Line } from './words.js';
 /** How one option is read, and how `-G` shows it. */
 export interface Setting<T> {
   fallback: T;
+  /** The words that it takes, for Tab. */
+  choices?: readonly string[];
   parse(line: Line): T;
   /** Reads a line that parse() refused but the system's ssh takes, if tsh can do without what it does not know. */
   parseLeniently?(line: Line): T;
@@ -49,7 +51,7 @@ export function flag(fallback: boolean): Setting<boolean> {
     if (value === undefined) throw badValue(word, 'yes or no');
     return value;
   };
-  return single(fallback, parse, yesOrNo);
+  return { ...single(fallback, parse, yesOrNo), choices: ['yes', 'no'] };
 }
 
 /** The first of `values` is the default. */
@@ -61,7 +63,7 @@ export function choice<const T extends string>(values: [T, ...T[]], aliases: Rec
     if (value === undefined) throw badValue(word, `one of ${values.join(', ')}`);
     return value;
   };
-  return single(values[0], parse, (value) => String(parseSwitch(value) ?? value));
+  return { ...single(values[0], parse, (value) => String(parseSwitch(value) ?? value)), choices: values };
 }
 
 const LARGEST_NUMBER = 2 ** 31 - 1;
@@ -126,5 +128,5 @@ export function algorithms(family: AlgorithmFamily): Setting<string[]> {
   const parseLeniently = ({ words: [list = ''] }: Line): string[] =>
     assembleAlgorithms(list, { ...family, known: [...family.known, ...list.replace(/^[-+^]/, '').split(',')] });
   const parse = (list: string): string[] => assembleAlgorithms(list, family);
-  return { ...single(family.defaults, parse, (names) => names.join()), parseLeniently };
+  return { ...single(family.defaults, parse, (names) => names.join()), parseLeniently, choices: family.known };
 }

@@ -8,6 +8,8 @@ import { type PublicKey, parsePublicKeyLine } from './public-key.js';
 
 export const LARGEST_KNOWN_HOSTS = 256 * MiB;
 
+const LINE = /^\s*(?:(@revoked|@cert-authority)\s+)?([^\s#@]\S*)\s(.*)/;
+
 /** A line of a known_hosts file (SSH_KNOWN_HOSTS FILE FORMAT in sshd(8)). */
 export interface KnownKey {
   marker?: '@revoked' | '@cert-authority';
@@ -20,11 +22,20 @@ export interface KnownKey {
 export function findKnownKeys(text: string, name: string, file: string): KnownKey[] {
   const found: KnownKey[] = [];
   for (const [index, line] of text.split('\n').entries()) {
-    const [, marker, names, rest = ''] = /^\s*(?:(@revoked|@cert-authority)\s+)?([^\s#@]\S*)\s(.*)/.exec(line) ?? [];
+    const [, marker, names, rest = ''] = LINE.exec(line) ?? [];
     const key = names && namesHost(names, name) ? parsePublicKeyLine(rest) : undefined;
     if (key) found.push({ marker: marker as KnownKey['marker'], key, file, line: index + 1 });
   }
   return found;
+}
+
+/** The names and patterns of a file that are neither hashed nor revoked, without their ports. */
+export function plainNames(text: string): string[] {
+  return text.split('\n').flatMap((line) => {
+    const [, marker, names] = LINE.exec(line) ?? [];
+    if (!names || marker === '@revoked' || names.startsWith('|')) return [];
+    return names.split(',').map((name) => name.replace(/^\[(.*)\]:\d+$/, '$1'));
+  });
 }
 
 function namesHost(names: string, name: string): boolean {

@@ -15,7 +15,9 @@ export default definePlugin({
   main: 'path',
   params: {
     host: param.custom('HOST', 'The server, or its name in the ssh config', String, { completes: 'host' }),
-    path: param.string('The file; a relative path starts at the home folder', 'PATH'),
+    path: param.custom('PATH', 'The file; a relative path starts at the home folder', String, {
+      completes: 'remote-file',
+    }),
     port: param.custom('PORT', "The server's port, by number or name", parsePort).optional(),
     user: param.string('The account to log in to', 'USER').optional(),
     compression: param.boolean('Compress, which helps only on slow links').optional(),
@@ -26,7 +28,9 @@ export default definePlugin({
     identity: param.file('Try this key first').repeated(),
     'known-hosts': param.file('Look for the host key here').optional(),
     password: param.secret("The account's password").optional(),
-    'ssh-option': param.string('Set an option of ssh_config', 'KEY=VALUE').repeated(),
+    'ssh-option': param
+      .custom('KEY=VALUE', 'Set an option of ssh_config', String, { completes: 'ssh-option' })
+      .repeated(),
     timeout: param.integer('The seconds that connecting may take', 0, 1_000_000).optional(),
     'verify-remote-host': param.boolean('Check the host key; without that anybody can pose as it').default(true),
   },
