@@ -31,7 +31,9 @@ function codeSpans(text) {
 }
 
 function flagsIn(text): string[] {
-  return codeSpans(text).flatMap((code) => (code.startsWith('-') ? (code.match(/(?<!\S)(--\w[\w-]*|-\w\b)/g) ?? []) : []));
+  return codeSpans(text).flatMap((code) =>
+    code.startsWith('-') ? (code.match(/(?<!\S)(--\w[\w-]*|-\w\b)/g) ?? []) : [],
+  );
 }
 
 describe.each(commands)('tsh $name', ({ name, definition, flags, page }) => {
@@ -55,9 +57,13 @@ describe.each(commands)('tsh $name', ({ name, definition, flags, page }) => {
 });
 
 test.for([...new Set(commands.map(({ page }) => page))])('the tables of %s list only flags that exist', (page) => {
-  const declared = commands.flatMap((command) => (command.page === page ? command.flags.flatMap(({ names }) => names) : []));
+  const declared = commands.flatMap((command) =>
+    command.page === page ? command.flags.flatMap(({ names }) => names) : [],
+  );
   const tables = readFileSync(page, 'utf8').match(/^\| *Flags? *\|.*\n(\|.*\n)+/gm) ?? [];
-  const listed = tables.flatMap((table) => table.split('\n').flatMap((row) => flagsIn(row.split(/(?<!\\)\|/)[1] ?? '')));
+  const listed = tables.flatMap((table) =>
+    table.split('\n').flatMap((row) => flagsIn(row.split(/(?<!\\)\|/)[1] ?? '')),
+  );
   expect(listed).not.toEqual([]);
   expect(listed.filter((flag) => !declared.includes(flag))).toEqual([]);
 });

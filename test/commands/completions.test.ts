@@ -8,6 +8,7 @@ import { startSshd } from '../support/sshd.js';
 import { openTerminal } from '../support/terminal.js';
 
 const AWKWARD = `it's a "b" $c \\ !d (e) *é`;
+const AS_PATTERN = AWKWARD.replace(/[\\*]/g, '\\$&');
 const FILES = { [`my dir/${AWKWARD}`]: 'awkward', 'pair one': '', 'pair two': '', 'k=v:w@x': '' };
 // The limit is for people; a loaded machine needs longer.
 const PATIENT = { TSH_COMPLETION_TIMEOUT: '60' };
@@ -70,16 +71,20 @@ describe.concurrent.each(Object.entries(SHELLS))('Tab in %s', (_, { shell, setUp
 
   // An X shows whether a space was added.
   test.sequential.for([
-    ['commands, flags and their values', 'tsh nb\t\t--lo\tsy\t--filter=gz\tX', 'nbd|serve|--log|syslog|--filter=gzip|X'],
+    [
+      'commands, flags and their values',
+      'tsh nb\t\t--lo\tsy\t--filter=gz\tX',
+      'nbd|serve|--log|syslog|--filter=gzip|X',
+    ],
     ['plugins and parameters', 'tsh nbd serve fil\tfadv\tra\tdir=my\tX', 'nbd|serve|file|fadvise=random|dir=my dir/X'],
     ['a host after a user', 'tsh ssh me@ne\tX', 'ssh|me@near|X'],
     ['a local path with spaces and quotes', 'tsh cp my\t\tX', `cp|my dir/${AWKWARD}|X`],
     ['a local path in single quotes', "tsh cp 'my dir/i\t X", `cp|my dir/${AWKWARD}|X`],
     ['a local path in double quotes', 'tsh cp "my dir/i\t X', `cp|my dir/${AWKWARD}|X`],
     ['a name with the characters that split words', 'tsh cp ./k=v:w@\tX', 'cp|./k=v:w@x|X'],
-    ['a remote path with spaces and quotes', 'tsh cp ne\tmy\t\tX', `cp|near:my dir/${AWKWARD}|X`],
-    ['a remote path in quotes after the host', "tsh cp near:'my dir/i\t X", `cp|near:my dir/${AWKWARD}|X`],
-    ['a remote path that is quoted whole', 'tsh cp "near:my dir/it\'\t X', `cp|near:my dir/${AWKWARD}|X`],
+    ['a remote path with spaces and quotes', 'tsh cp ne\tmy\t\tX', `cp|near:my dir/${AS_PATTERN}|X`],
+    ['a remote path in quotes after the host', "tsh cp near:'my dir/i\t X", `cp|near:my dir/${AS_PATTERN}|X`],
+    ['a remote path that is quoted whole', 'tsh cp "near:my dir/it\'\t X', `cp|near:my dir/${AS_PATTERN}|X`],
     ['under another name', 'tssh cp --dr\tX', 'cp|--dry-run|X'],
   ])('completes %s', async ([, keys, words], { expect }) => {
     expect((await terminal.wordsAfter(keys)).join('|')).toBe(words);
@@ -92,7 +97,7 @@ describe.concurrent.each(Object.entries(SHELLS))('Tab in %s', (_, { shell, setUp
 
   test.sequential('adds what several names share, and then lists them', async ({ expect }) => {
     await terminal.type(`tsh cp pa\t\t${shell.startsWith('bash') ? '\t' : ''}`);
-    expect(await terminal.waitFor(/pair one +pair two/)).toMatch(/tsh cp pair\\/);
+    expect(await terminal.waitFor(/pair\\? one +pair\\? two/)).toMatch(/tsh cp pair\\/);
   });
 });
 
@@ -117,6 +122,7 @@ describe('remote paths', () => {
   test('a remote name with wildcards in it completes to an operand that copies that file', async () => {
     writeFiles(sshd.home, { 'set/a[1].txt': 'meant', 'set/a1.txt': 'other' });
     const operand = await offered('tsh cp near:set/a\\[');
+    expect(await offered('tsh cp ./local near:set/a\\[')).toBe('near:set/a[1].txt');
     expect((await tsh(['cp', '-F', sshd.config, operand, '-'])).stdout).toBe('meant');
   });
 
@@ -165,7 +171,9 @@ describe('tsh completions', () => {
   test("under another name, leaves the completion of Teleport's tsh alone", async () => {
     const script = await must(TSH, ['completions', '--name', 'my-tool', 'bash']);
     expect(script).not.toContain('tsh');
-    expect((await run('bash', ['-c', `${script}\ncomplete -p`])).stdout).toBe('complete -o nospace -F _my-tool my-tool\n');
+    expect((await run('bash', ['-c', `${script}\ncomplete -p`])).stdout).toBe(
+      'complete -o nospace -F _my-tool my-tool\n',
+    );
   });
 
   test.for([

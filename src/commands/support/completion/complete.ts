@@ -4,11 +4,12 @@ import { type Completes, declaredFlags, type FlagSpec } from '../flags.js';
 import { getopt, type ParsedArguments } from '../getopt.js';
 import { instantiate } from '../instantiate.js';
 import { LoginCommand } from '../login-command.js';
+import { parseRemotePath } from '../remote-path.js';
 import { TransferCommand } from '../transfer-command.js';
 import { type Candidate, type Choice, startingWith } from './candidates.js';
 import type { Line } from './line.js';
 import { localPaths } from './paths.js';
-import { type Context, completeValue, settingValue } from './values.js';
+import { type Context, completeValue, settingValue, withPatterns } from './values.js';
 
 /** Stands for the word at the cursor. As a flag, it shows whether getopt would still take one there. */
 const PROBE: FlagSpec = { names: ['--\0'], help: '' };
@@ -95,6 +96,9 @@ async function valueOfKind(
   { given, operands }: ParsedArguments,
   context: Context,
 ): Promise<Candidate[]> {
+  // After a local path, a remote one is most likely the target, which is no pattern.
+  if (kind === 'local-or-remote' && operands.every(parseRemotePath))
+    return completeValue(kind, typed, withPatterns(context));
   if (kind !== 'nbd-disk' && kind !== 'nbd-filter' && kind !== 'nbd-debug') return completeValue(kind, typed, context);
   const nbd = await import('./nbd.js');
   if (kind === 'nbd-filter') return nbd.completeFilter(typed, context);

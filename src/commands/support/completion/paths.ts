@@ -15,7 +15,11 @@ export async function localPaths(typed: string, env: NodeJS.ProcessEnv): Promise
   async function* list(folder: string): AsyncIterable<DirectoryEntry[]> {
     yield readdirSync(nativePath(folder), 'buffer').map((name) => ({ name: fromBytes(name), attributes: {} }));
   }
-  return pathsOn({ list, stat: (path) => localFiles.stat(path) }, typed, async (folder) => expandTilde(folder, env) || '.');
+  return pathsOn(
+    { list, stat: (path) => localFiles.stat(path) },
+    typed,
+    async (folder) => expandTilde(folder, env) || '.',
+  );
 }
 
 export async function remotePaths(typed: string, host: SftpHost, signal: AbortSignal): Promise<Candidate[]> {

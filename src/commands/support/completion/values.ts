@@ -1,5 +1,6 @@
 import { ignore } from '../../../core/base/async.js';
 import type { SftpHost } from '../../../core/files/pool.js';
+import { escapeGlob, unescapeGlob } from '../../../core/files/wildcards.js';
 import { SETTING_NAMES, SETTINGS } from '../../../core/ssh/config/settings.js';
 import type { Setting } from '../../../core/ssh/config/values.js';
 import type { Destination } from '../../../core/ssh/host.js';
@@ -46,6 +47,20 @@ export async function completeValue(kind: Completes, typed: string, context: Con
     default:
       return typeof kind === 'string' ? [] : startingWith(typed, kind);
   }
+}
+
+/** For a remote source, which is a pattern: unless it is escaped, `a[1]` would fetch `a1`. */
+export function withPatterns(context: Context): Context {
+  return {
+    ...context,
+    async remotePaths(typed, host) {
+      const [, whole = '', dangling = ''] = /^((?:\\.|[^\\])*)(\\?)$/s.exec(typed) ?? [];
+      return (await context.remotePaths(unescapeGlob(whole), host)).flatMap((candidate) => {
+        const rest = escapeGlob(candidate.rest);
+        return rest.startsWith(dangling) ? { ...candidate, rest: rest.slice(dangling.length) } : [];
+      });
+    },
+  };
 }
 
 const bracketed = (host: string): string => (host.includes(':') ? `[${host}]` : host);

@@ -8,6 +8,7 @@ import { formatReplies } from '../../../../src/commands/support/completion/repli
 import { declaredFlags } from '../../../../src/commands/support/flags.js';
 import { findFilter, findPlugin } from '../../../../src/core/nbd/catalog.js';
 import { filters } from '../../../../src/core/nbd/filters/index.js';
+import type { Unit } from '../../../../src/core/nbd/plugin.js';
 import { plugins } from '../../../../src/core/nbd/plugins/index.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
 
@@ -104,7 +105,7 @@ test.for(catalog)('tsh $name offers each of its flags that is not refused', asyn
 });
 
 test('every plugin and filter is offered, with each of its parameters', async () => {
-  const keysOf = ({ params = {} }: any) =>
+  const keysOf = ({ params = {} }: Unit) =>
     Object.keys(params).flatMap((key) => (params[key].spec.refused ? [] : `${key}=`));
   expect(await offered('tsh nbd serve ')).toEqual(Object.keys(plugins).sort());
   expect(await offered('tsh nbd serve --filter ')).toEqual(Object.keys(filters).sort());

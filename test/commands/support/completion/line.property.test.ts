@@ -11,10 +11,14 @@ const quotedWord = fc
   .map(([name, quote]) => [`x${name}`, `${quote}x${quoteForBash(name, quote)}${quote}`]);
 
 test('any line is read, and yields no more than it holds', () => {
-  const property = fc.property(fc.oneof(text, fc.string({ unit: 'binary' })), fc.constantFrom(...SHELLS), (line, shell) => {
-    const { words, current } = parseLine(line, shell, {});
-    expect(words.join('').length + current.length).toBeLessThanOrEqual(line.length);
-  });
+  const property = fc.property(
+    fc.oneof(text, fc.string({ unit: 'binary' })),
+    fc.constantFrom(...SHELLS),
+    (line, shell) => {
+      const { words, current } = parseLine(line, shell, {});
+      expect(words.join('').length + current.length).toBeLessThanOrEqual(line.length);
+    },
+  );
   fc.assert(property, seeded(1000));
 });
 
