@@ -50,7 +50,7 @@ export async function complete(
   const kinds = commandClass.operandsComplete ?? [];
   if (flagsEnded || !current.startsWith('-')) return value(kinds[operands.length] ?? kinds.at(-1) ?? [], current);
   const flags = flagNames(specs, current);
-  if (flags.length > 0) return flags;
+  if (flags.length > 0 || /^--[^=]*$/.test(current)) return flags;
   // -Ffile, --filter=xz, or a cluster that is whole as it is.
   const joined = getopt([current, ...PROBE.names], lenient).given.findLast(({ spec }) => spec !== PROBE);
   if (joined?.value === undefined || joined.value === PROBE.names[0]) return startingWith(current, [current]);
