@@ -22,7 +22,7 @@ export default class CpCommand extends TransferCommand {
       ['Store a stream, and check it', 'tar c data | tsh cp --verify - backup:data.tar'],
     ],
   };
-  static override operandsComplete: Completes[] = ['local-or-remote'];
+  static operandsComplete: Completes[] = ['local-or-remote'];
 
   recursive = flag.boolean('-r', 'Copy folders with all that they hold');
   preserve = flag.boolean('-p', 'Keep modes and times');

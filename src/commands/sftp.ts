@@ -15,7 +15,7 @@ import { parseDestination } from '../core/ssh/destination.js';
 import { runBatch } from '../tui/sftp/batch.js';
 import { PlainFrontend, type Streams } from '../tui/sftp/plain-frontend.js';
 import type { Manual } from './support/command.js';
-import { flag } from './support/flags.js';
+import { type Completes, flag } from './support/flags.js';
 import { parseRemotePath, type RemotePath } from './support/remote-path.js';
 import { pinned, TransferCommand } from './support/transfer-command.js';
 
@@ -30,6 +30,7 @@ export default class SftpCommand extends TransferCommand {
       ['Fetch a file', 'tsh sftp db1:/srv/dump.sql'],
     ],
   };
+  static operandsComplete: Completes[] = ['host-or-remote', 'file'];
 
   batchFiles = flag.list('-b', 'FILE', 'Run the commands in this file, or - for standard input', {
     completes: 'file',

@@ -113,6 +113,7 @@ describe('remote paths', () => {
   test.for([
     ['the flags on the line', () => `tsh cp -F ${sshd.config} near:my`, 'near:my dir/', { HOME: '/nonexistent' }],
     ["the system's ssh", () => `tsh cp -F ${sshd.config} --transport openssh near:~/my`, 'near:~/my dir/'],
+    ['sftp', () => 'tsh sftp near:my', 'near:my dir/'],
     ["nbd's short form", () => 'tsh nbd serve near:my', 'near:my dir/'],
     ["the ssh plugin's parameters", () => 'tsh nbd serve ssh host=near password=- path=my', 'path=my dir/'],
   ])('are reached by %s', async ([, line, expected, env]) => {

@@ -5,13 +5,11 @@ import { DEFAULT_RETRIES, type SftpHost } from '../../core/files/pool.js';
 import type { SessionOptions } from '../../core/ssh/connection.js';
 import type { Destination } from '../../core/ssh/host.js';
 import { PATIENCE } from '../../core/ssh/patience.js';
-import { type Completes, flag, wholeNumber } from './flags.js';
+import { flag, wholeNumber } from './flags.js';
 import { LoginCommand, sshFlag } from './login-command.js';
 
 /** What `cp` and `sftp` share: the flags that scp and sftp share, and the way to a server. */
 export abstract class TransferCommand extends LoginCommand {
-  static operandsComplete: Completes[] = ['host-or-remote', 'file'];
-
   ipv4 = sshFlag.ipv4();
   ipv6 = sshFlag.ipv6();
   forwardAgent = sshFlag.forwardAgent();

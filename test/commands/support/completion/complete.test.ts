@@ -76,6 +76,8 @@ test.for([
   ['tsh cp me@za', 'me@zalpha:'],
   ['tsh cp \\[fd', '[fd00::1]:'],
   ['tsh cp zalpha:', 'zalpha:remote'],
+  ['tsh sftp za', 'zalpha'],
+  ['tsh sftp zalpha:x ~/oth', '~/other'],
   ['tsh cp scp://zalpha/', ''],
   ['tsh cp ~/d/', '~/d/file ~/d/link/ ~/d/sub/'],
   ['tsh cp ~/d/.', '~/d/.hidden'],
