@@ -1,15 +1,14 @@
 import fs, { type Stats } from 'node:fs';
 import { promisify } from 'node:util';
 import { takeBlock } from '../base/blocks.js';
+import { KiB, totalLength } from '../base/bytes.js';
 import { describeCause, errorCode } from '../base/errors.js';
 import { slicePieces } from '../base/pieces.js';
 import type { Attributes } from '../sftp/attributes.js';
 import { FileError } from '../sftp/errors.js';
 import type { OpenFile } from './file-system.js';
+import { quickCall } from './quick-calls.js';
 
-// Plain descriptors and callbacks cost a third of what FileHandles do, which shows with many small files.
-export const openDescriptor = promisify(fs.open);
-export const statPath = { follow: promisify(fs.stat), itself: promisify(fs.lstat) };
 const read = promisify(fs.read);
 const writev = promisify(fs.writev);
 const fstat = promisify(fs.fstat);
@@ -22,6 +21,8 @@ const byDescriptor = {
   utimes: promisify(fs.futimes),
 };
 
+const SHORT_TRANSFER = 32 * KiB;
+
 export class LocalFile implements OpenFile {
   private seekable = true;
   private closing?: Promise<void>;
@@ -29,14 +30,22 @@ export class LocalFile implements OpenFile {
   constructor(
     private readonly descriptor: number,
     private readonly path: string,
+    /** Not a pipe or a device, on which a call may wait for ever. */
+    private readonly regular: boolean,
   ) {}
 
   async read(offset: number, length: number): Promise<Buffer[]> {
     const buffer = takeBlock(length);
     let got = 0;
     while (got < length) {
-      const reading = this.at(offset + got, (position) => read(this.descriptor, buffer, got, length - got, position));
-      const { bytesRead } = await attempt('read', this.path, reading);
+      const { descriptor } = this;
+      const reading = this.at(
+        offset + got,
+        length,
+        (position) => fs.readSync(descriptor, buffer, got, length - got, position),
+        async (position) => (await read(descriptor, buffer, got, length - got, position)).bytesRead,
+      );
+      const bytesRead = await attempt('read', this.path, reading);
       if (bytesRead === 0) break;
       got += bytesRead;
     }
@@ -45,8 +54,13 @@ export class LocalFile implements OpenFile {
 
   async write(offset: number, pieces: readonly Buffer[]): Promise<void> {
     for (let left = pieces, at = offset; left.length > 0; ) {
-      const writing = this.at(at, (position) => writev(this.descriptor, left, position ?? undefined));
-      const { bytesWritten } = await attempt('write', this.path, writing);
+      const writing = this.at(
+        at,
+        totalLength(left),
+        (position) => fs.writevSync(this.descriptor, left, position),
+        async (position) => (await writev(this.descriptor, left, position ?? undefined)).bytesWritten,
+      );
+      const bytesWritten = await attempt('write', this.path, writing);
       left = slicePieces(left, bytesWritten);
       at += bytesWritten;
     }
@@ -66,19 +80,34 @@ export class LocalFile implements OpenFile {
 
   /** Only once: by a second time, the descriptor may be another file's. */
   close(): Promise<void> {
-    this.closing ??= attempt('close', this.path, close(this.descriptor));
+    const onThread = (): Promise<void> => close(this.descriptor);
+    this.closing ??= attempt(
+      'close',
+      this.path,
+      this.regular ? quickCall(() => fs.closeSync(this.descriptor), onThread) : onThread(),
+    );
     return this.closing;
   }
 
-  /** Runs `call` at an offset, or at the current position once the file has shown that it cannot seek. */
-  private async at<T>(offset: number, call: (position: number | null) => Promise<T>): Promise<T> {
+  /** Reads or writes at an offset, or at the current position once the file has shown that it cannot seek. */
+  private async at(
+    offset: number,
+    length: number,
+    here: (position: number) => number,
+    onThread: (position: number | null) => Promise<number>,
+  ): Promise<number> {
     try {
-      if (this.seekable) return await call(offset);
+      if (this.regular && length <= SHORT_TRANSFER && this.seekable)
+        return await quickCall(
+          () => here(offset),
+          () => onThread(offset),
+        );
+      if (this.seekable) return await onThread(offset);
     } catch (error) {
       if (errorCode(error) !== 'ESPIPE') throw error;
       this.seekable = false;
     }
-    return call(null);
+    return onThread(null);
   }
 }
 

@@ -1,11 +1,14 @@
-import { constants, promises as fs, type Stats } from 'node:fs';
+import { constants, promises as fs, lstatSync, open, openSync, renameSync, statSync } from 'node:fs';
+import { promisify } from 'node:util';
 import { ignore } from '../base/async.js';
 import { fromBytes, KiB, MiB, nativePath } from '../base/bytes.js';
 import type { Attributes, DirectoryEntry, DiskSpace } from '../sftp/attributes.js';
 import type { FileSystem, OpenFile, OpenOptions, Place } from './file-system.js';
-import { applyAttributes, attempt, LocalFile, openDescriptor, statPath, toAttributes } from './local-file.js';
+import { applyAttributes, attempt, LocalFile, toAttributes } from './local-file.js';
 import { joinPath, resolvePath } from './paths.js';
+import { quickCall } from './quick-calls.js';
 
+const openDescriptor = promisify(open);
 const LISTING_BATCH = 256;
 const ACCESS = { read: constants.O_RDONLY, write: constants.O_WRONLY, 'read-write': constants.O_RDWR };
 const CREATE = { new: constants.O_CREAT | constants.O_EXCL, 'if-missing': constants.O_CREAT };
@@ -23,11 +26,31 @@ class LocalFileSystem implements FileSystem {
   }
 
   async stat(path: string): Promise<Attributes> {
-    return toAttributes(await attempt<Stats>('stat', path, statPath.follow(nativePath(path))));
+    const name = nativePath(path);
+    return toAttributes(
+      await attempt(
+        'stat',
+        path,
+        quickCall(
+          () => statSync(name),
+          () => fs.stat(name),
+        ),
+      ),
+    );
   }
 
   async lstat(path: string): Promise<Attributes> {
-    return toAttributes(await attempt<Stats>('stat', path, statPath.itself(nativePath(path))));
+    const name = nativePath(path);
+    return toAttributes(
+      await attempt(
+        'stat',
+        path,
+        quickCall(
+          () => lstatSync(name),
+          () => fs.lstat(name),
+        ),
+      ),
+    );
   }
 
   async *list(path: string): AsyncIterable<DirectoryEntry[]> {
@@ -44,7 +67,12 @@ class LocalFileSystem implements FileSystem {
 
   async open(path: string, { access, create, truncate, mode }: OpenOptions): Promise<OpenFile> {
     const flags = ACCESS[access] | (create ? CREATE[create] : 0) | (truncate ? constants.O_TRUNC : 0);
-    return new LocalFile(await attempt('open', path, openDescriptor(nativePath(path), flags, mode)), path);
+    const name = nativePath(path);
+    const onThread = (): Promise<number> => openDescriptor(name, flags, mode);
+    // A source has been seen to be a regular file. An existing target may be anything.
+    const regular = create === 'new' || access === 'read';
+    const opening = regular ? quickCall(() => openSync(name, flags, mode), onThread) : onThread();
+    return new LocalFile(await attempt('open', path, opening), path, regular);
   }
 
   setAttributes(path: string, attributes: Attributes): Promise<void> {
@@ -64,7 +92,15 @@ class LocalFileSystem implements FileSystem {
   }
 
   rename(from: string, to: string): Promise<void> {
-    return attempt('rename', from, fs.rename(nativePath(from), nativePath(to)));
+    const names = [nativePath(from), nativePath(to)] as const;
+    return attempt(
+      'rename',
+      from,
+      quickCall(
+        () => renameSync(...names),
+        () => fs.rename(...names),
+      ),
+    );
   }
 
   async realpath(path: string): Promise<string> {

@@ -55,6 +55,10 @@ export class Run implements Transfer {
     return this.options.stateFolder ?? stateFolder();
   }
 
+  get roundTripMs(): number {
+    return Math.max(0, ...this.schedulers.map((scheduler) => scheduler.status().rttMs));
+  }
+
   /** The bytes that may be under way. */
   get capacity(): number {
     let capacity = LOCAL_SLACK;

@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
 import { ignore } from '../base/async.js';
-import { toBytes } from '../base/bytes.js';
+
 import { ifMissing, type Place } from '../files/file-system.js';
 import { joinPath, resolvePath } from '../files/paths.js';
 import { type Attributes, kindOf } from '../sftp/attributes.js';
@@ -62,9 +62,9 @@ export async function inspectTarget(
 
 /** A hidden name beside the target. `key` is unique to one file of one copy. */
 export function partPath(target: string, key: string): string {
-  const characters = Array.from(posix.basename(target));
-  while (toBytes(characters.join('')).length > NAME_BYTES_KEPT) characters.pop();
-  return joinPath(posix.dirname(target), `.${characters.join('')}.${key}${PART_SUFFIX}`);
+  let name = posix.basename(target);
+  while (Buffer.byteLength(name) > NAME_BYTES_KEPT) name = name.replace(/.$/su, '');
+  return joinPath(posix.dirname(target), `.${name}.${key}${PART_SUFFIX}`);
 }
 
 /** Whether the target is a pipe, a device or the like, which takes bytes only in order and has no size. */

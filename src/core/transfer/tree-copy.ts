@@ -16,7 +16,9 @@ import { type Found, Walker } from './walk.js';
 
 const FOLDERS_AT_ONCE = 32;
 /** How far the walk may run ahead of the copy: far enough for a fair total, at a bounded cost in memory. */
-const MOST_FILES_WAITING = 50_000;
+const MOST_FILES_WAITING = 20_000;
+/** Files under way for each millisecond of round trip. More than it takes to hide the wait only costs memory. */
+const FILES_A_MILLISECOND = 32;
 /** A file spends about this many round trips open for each one in which its data moves. */
 const OPEN_TIME_FACTOR = 4;
 
@@ -57,7 +59,7 @@ export class TreeCopy {
   static async perform(run: Run, pairs: CopyPair[], files: FileSystem, journal: Journal): Promise<void> {
     const filesAtOnce = pairs.reduce(
       (most, { source }) => Math.min(most, source.files.mostOpenFiles),
-      files.mostOpenFiles,
+      Math.min(files.mostOpenFiles, Math.ceil(FILES_A_MILLISECOND * (run.roundTripMs + 4))),
     );
     const copy = new TreeCopy(run, files, journal, filesAtOnce);
     for (const round of inRounds(pairs)) await copy.copyAll(round);
