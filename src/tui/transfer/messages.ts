@@ -11,7 +11,7 @@ export function eventLine(event: TransferEvent, { verbose, live }: { verbose: bo
     return `${event.outcome} ${quoted(event.source)} to ${quoted(event.target)} (${formatBytes(event.size)})`;
   }
   if (event.type === 'reconnecting' && (verbose || !live)) {
-    return `${printable(event.reason)}; reconnecting in ${formatDuration(event.delayMs)} (attempt ${event.attempt})`;
+    return `${printable(event.reason)}; reconnecting${event.delayMs > 0 ? ` in ${formatDuration(event.delayMs)}` : ''} (attempt ${event.attempt})`;
   }
   return event.type === 'reconnected' && (verbose || !live) ? 'reconnected' : '';
 }
