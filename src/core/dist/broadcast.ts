@@ -134,19 +134,25 @@ export class Broadcast {
   }
 }
 
-/** The shell's own input stays open and silent, so its end means that tsh is gone, and the command is stopped. */
+/**
+ * The shell's own input stays open and silent, so its end means that tsh is gone, and the command is stopped.
+ * sshd closes that input when the shell exits, so the shell must last as long as anything holds the output: hence cat.
+ * Groups redirect with exec, since a shell otherwise keeps a copy of the pipe, which the watcher would hold open.
+ */
 function runScript(command: string, workdir: string | undefined, mark: string): string {
   return `${enter(workdir)}
 ${STOP_TREES}
 ${FIND_SETSID}
 ${READ_LOAD}
 printf '${mark}%s\\n' "$load"; printf '${mark}%s\\n' "$load" >&2
-exec 3<&0
-$apart sh -c ${shellQuote(command)} </dev/null 3<&- &
-job=$!
-exec >/dev/null 2>&1
-(read -r _ <&3; trap '' HUP TERM; stop_trees $job) &
-wait $job; status=$?
-kill $!
-exit $status`;
+exec 3<&0 4>&1
+ended=$(exec 5>&1; { exec 6>&1; {
+  $apart sh -c ${shellQuote(command)} </dev/null 2>&1 >&6 3<&- 4>&- 5>&- 6>&- &
+  job=$!
+  exec >/dev/null 2>&1 4>&- 6>&-
+  (exec 5>&-; read -r _ <&3; trap '' HUP TERM; stop_trees $job) &
+  wait $job; echo $! $? >&5
+} | cat >&2; } | cat >&4)
+kill \${ended% *} 2>/dev/null
+exit \${ended#* }`;
 }
