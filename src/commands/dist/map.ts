@@ -1,7 +1,7 @@
 import { UsageError } from '../../core/base/errors.js';
 import type { Task } from '../../core/dist/executor.js';
 import { readJobs } from '../../core/dist/input.js';
-import { functionTask, moduleTask } from '../../core/dist/tasks.js';
+import { functionTask, moduleTask, shellTask } from '../../core/dist/tasks.js';
 import { valueFormats } from '../../tui/dist/report-jobs.js';
 import type { Manual } from '../support/command.js';
 import { commandIsUnquoted } from '../support/dist-command.js';
@@ -34,6 +34,12 @@ export default class DistMapCommand extends JobsCommand {
 
   async execute(): Promise<number> {
     if (this.nul && this.jsonl) throw new UsageError('-0 cannot be used with --jsonl');
+    const source = this.operands.find((word) => /^::::?\+?$/.test(word));
+    if (source) {
+      throw new UsageError(`there is no ${source}; items come from standard input`, {
+        hint: "Write it as in: printf '%s\\n' a b | tsh dist map -H NODES COMMAND",
+      });
+    }
     const command = this.operands.join(' ');
     const task = await this.task(command);
     const format = this.nul ? 'nul' : this.jsonl ? 'json' : 'lines';
@@ -54,6 +60,6 @@ export default class DistMapCommand extends JobsCommand {
     if (this.source !== undefined) return functionTask(this.source);
     if (this.module !== undefined) return moduleTask(this.module);
     if (this.nodePath !== undefined) throw new UsageError('--node needs --js or --module');
-    return { kind: 'shell', command };
+    return shellTask(command);
   }
 }

@@ -4,6 +4,13 @@ import { Script } from 'node:vm';
 import { bundleModule } from '../base/bundle-module.js';
 import { describeCause, UsageError } from '../base/errors.js';
 import type { Task } from './executor.js';
+import { compileTemplate } from './template.js';
+
+/** Checks the placeholders here, before anything logs in. */
+export function shellTask(command: string): Task {
+  compileTemplate(command);
+  return { kind: 'shell', command };
+}
 
 /** Checks the syntax here, before anything logs in. */
 export function functionTask(source: string): Task {

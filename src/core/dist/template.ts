@@ -1,7 +1,9 @@
 import { posix } from 'node:path';
+import { UsageError } from '../base/errors.js';
 import { shellQuote } from '../base/text.js';
 import type { Job } from './executor.js';
 import { formatValue } from './format-value.js';
+import { scanShell } from './shell-syntax.js';
 
 const withoutExtension = (path: string): string => path.replace(/\.[^/.]*$/, '');
 
@@ -15,8 +17,6 @@ const PLACEHOLDERS: Record<string, { variable: string; value(item: string, seq: 
   '{#}': { variable: 'TSH_SEQ', value: (_item, seq) => String(seq) },
 };
 
-const TOKEN = /\\.|\$\{#\}|\$\(|\{(?:\.|\/|\/\/|\/\.|#)?\}|./gsy;
-
 export interface Template {
   /** The command for sh, with a quoted variable in place of each placeholder. */
   script: string;
@@ -29,44 +29,51 @@ export interface Template {
  * only so that the variable expands to exactly one word.
  */
 export function compileTemplate(command: string): Template {
-  const open: string[] = [];
   let script = '';
-  for (let at = 0; at < command.length; ) {
-    const within = open.at(-1);
-    TOKEN.lastIndex = at;
-    let token = TOKEN.exec(command)?.[0] ?? '';
-    if (within === "'" && token.startsWith('\\')) token = '\\';
-    at += token.length;
-    const variable = PLACEHOLDERS[token]?.variable;
+  /** Where a word can be added to the last command, if anywhere. */
+  let end: number | undefined;
+  const numbers = new Set<string>();
+  for (const { text, place } of scanShell(command)) {
+    const variable = place === 'comment' ? undefined : PLACEHOLDERS[text]?.variable;
     if (variable) {
-      const [before, after] = within === '"' ? ['', ''] : within === "'" ? [`'"`, `"'`] : ['"', '"'];
+      if (place === 'literal') {
+        throw new UsageError(`read the command: ${text} cannot be filled in within a quoted here-document`, {
+          hint: `Leave its end word unquoted, or read ${variable} from the environment.`,
+        });
+      }
+      if (place === 'arithmetic') numbers.add(variable);
+      const [before, after] = place === 'bare' ? ['"', '"'] : place === 'single' ? [`'"`, `"'`] : ['', ''];
       // A dollar sign just before would join with what is put in.
-      if (within !== "'") script = script.replace(/(?<!\\)\$$/, '\\$');
+      if (place !== 'single') script = script.replace(/(?<!\\)\$$/, '\\$');
       script += `${before}\${${variable}}${after}`;
-    } else {
-      script += token;
-      follow(open, token);
-    }
+    } else script += text;
+    if (place === 'comment' || /^(\s|\\\n)$/.test(text)) continue;
+    end = place === 'document' || place === 'literal' || /^[;&|]$/.test(text) ? undefined : script.length;
   }
   const mentioned = (variable: string): boolean => new RegExp(`\\b${variable}\\b`).test(script);
   const all = Object.values(PLACEHOLDERS);
-  if (!all.some(({ variable }) => mentioned(variable))) script = `${script.trimEnd()} "$TSH_ITEM"`;
+  if (!all.some(({ variable }) => mentioned(variable))) {
+    if (end === undefined) {
+      throw new UsageError('read the command: an item added at its end would be run as a command', {
+        hint: 'Put {} where the item belongs.',
+      });
+    }
+    script = `${script.slice(0, end)} "$TSH_ITEM"`;
+  }
   const needed = all.filter(({ variable }) => variable === 'TSH_ITEM' || mentioned(variable));
   return {
     script,
     exports({ item, seq }) {
       const text = formatValue(item);
       if (text.includes('\0')) throw new TypeError('a command cannot be given an item with a NUL byte');
-      return `export ${needed.map(({ variable, value }) => `${variable}=${shellQuote(value(text, seq))}`).join(' ')}`;
+      const settings = needed.map(({ variable, value }) => {
+        // Arithmetic reads a variable as an expression, in which bash runs commands: a[$(...)].
+        if (numbers.has(variable) && !/^ *[-+]?(\d+|0x[\da-f]+) *$/i.test(value(text, seq))) {
+          throw new TypeError('only a whole number can be put in $((...))');
+        }
+        return `${variable}=${shellQuote(value(text, seq))}`;
+      });
+      return `export ${settings.join(' ')}`;
     },
   };
-}
-
-/** Keeps `open`, the quotes and brackets that have not been closed, up to date. */
-function follow(open: string[], token: string): void {
-  const within = open.at(-1);
-  if (token === within) open.pop();
-  else if (within === "'") return;
-  else if (token === '$(' || (token === '(' && within !== '"')) open.push(')');
-  else if (token === '`' || token === '"' || (token === "'" && within !== '"')) open.push(token);
 }

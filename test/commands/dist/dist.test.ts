@@ -61,7 +61,7 @@ describe.concurrent('the Jobs cases', () => {
     `() => { fs.appendFileSync('${path}', process.pid + '\\n'); child_process.execSync('sleep 600') }`;
   test.for([
     ['run', 'SIGINT', (path) => [lasting(path)]],
-    ['run', 'SIGKILL', (path) => [lasting(path)]],
+    ['run', 'SIGKILL', (path) => [`sh -c 'while kill -0 $0; do sleep 0.1; done; echo $$ >>${path}; sleep 600' $$ &`]],
     ['map', 'SIGKILL', (path) => ['-j1', lasting(path)]],
     ['map', 'SIGINT', (path) => ['-j1', '--js', spinning(path)]],
   ])('%s leaves no process on the nodes after %s', async ([command, signal, words], { expect }) => {
@@ -107,6 +107,12 @@ describe.concurrent('tsh dist', () => {
   test('run leaves an unquoted command its flags, and takes turns with --parallel', async ({ expect }) => {
     const { stdout } = await dist(['run', '--parallel', '1', '-H', 'a,:', 'printf', '%s', '-q']);
     expect(stdout).toBe('[a] -q\n[:] -q\n');
+  });
+
+  test("map refuses GNU parallel's ::: rather than wait for input", async ({ expect }) => {
+    const { status, stderr } = await dist(['map', '-Ha', 'echo', ':::', 'x']);
+    expect(stderr).toContain('there is no :::; items come from standard input');
+    expect(status).not.toBe(0);
   });
 
   test('run stops a command that overruns', async ({ expect }) => {

@@ -7,6 +7,7 @@ import { formatValue } from '../../../src/core/dist/format-value.js';
 import { expandHosts, parseHostsFile } from '../../../src/core/dist/hosts.js';
 import { readJobs } from '../../../src/core/dist/input.js';
 import { createCodec } from '../../../src/core/dist/remote/codec.js';
+import { scanShell } from '../../../src/core/dist/shell-syntax.js';
 import { Splitter } from '../../../src/core/dist/splitter.js';
 import { compileTemplate } from '../../../src/core/dist/template.js';
 import { seeded } from '../../support/property.js';
@@ -125,6 +126,32 @@ describe('a command', () => {
     );
     expect(output('echo last:\n', 'a  b')).toBe('last: a  b\n');
     expect(output(`sh -c 'echo "$TSH_ITEM"'`, '$x')).toBe('$x\n');
+  });
+
+  test.each([
+    ['echo $(( ({} + 1) * {#} )) "$((1 << {}))" {}', '3', '28 8 3\n'],
+    ["# don't {}\necho {} # it's\necho a#{} $# {}", 'a  b', 'a  b\na#a  b 0 a  b\n'],
+    [`x='1 #2'; echo $\{x%% #*} {}`, 'a  b', '1 a  b\n'],
+    ['echo hi # note', 'a  b', 'hi a  b\n'],
+    ['echo \\;', 'a', '; a\n'],
+    [`cat <<-END; echo {}\n\tit's "{}" $(echo {})\n\tEND\necho {}`, '$x  *', `it's "$x  *" $x  *\n$x  *\n$x  *\n`],
+    ["cat <<A; cat <<'B'\n{}\nA\n'$(\nB\necho {}", 'a  b', "a  b\n'$(\na  b\n"],
+  ])('gets its item around arithmetic, comments and here-documents: %j', (command, item, expected) => {
+    expect(output(command, item)).toBe(expected);
+  });
+
+  test('never has its item run, or read as an expression', () => {
+    for (const command of ['cd /;', 'true &&\n', 'echo | # note', 'true &', '# note', 'cat <<E\nx\nE']) {
+      expect(() => compileTemplate(command)).toThrow('would be run as a command');
+    }
+    expect(() => output('echo $(({} + 1))', 'a[$(echo ran)]')).toThrow('only a whole number');
+    expect(() => compileTemplate("cat <<'E'\n{}\nE")).toThrow('quoted here-document');
+  });
+
+  test('is cut into pieces that add up to it', () => {
+    const unit = fc.constantFrom(...'\'"`$\\ #(){}\n\tE', '<<', '$((', '<<E\n', '\nE\n');
+    const check = (command) => Array.from(scanShell(command), ({ text }) => text).join('') === command;
+    fc.assert(fc.property(fc.string({ unit }), check), seeded());
   });
 });
 
