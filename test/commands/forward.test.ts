@@ -109,8 +109,10 @@ describe.concurrent('tsh forward', () => {
       `RemoteForward 0 127.0.0.1:${echo.port}`,
       'DynamicForward 0',
     ];
-    sshd.addHost('configured', sshd.port, lines);
-    const running = startForward(['--json', 'configured']);
+    // ssh refuses a whole config that holds a local port 0, so the shared one must stay free of it.
+    const config = join(scratchFolder(), 'config');
+    writeFileSync(config, [...lines, `Include ${sshd.config}`].join('\n'));
+    const running = startTsh(['forward', '-F', config, '--json', 'near']);
     const { tunnels } = await waitForEvent(running, 'ready');
     const listen = { host: 'localhost', port: expect.any(Number) };
     expect(tunnels).toEqual([

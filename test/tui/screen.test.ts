@@ -76,7 +76,7 @@ describe.concurrent('a view on a real terminal', () => {
     await terminal.expectRestored();
   });
 
-  test('with stderr in a file, a prompt uses the terminal and the file gets no escape code', async () => {
+  test('with stderr in a file, a prompt uses the terminal and the file gets no escape code', async ({ expect }) => {
     const terminal = await onStage('STAGE 2>log');
     terminal.order('ask');
     await terminal.waitFor('Which letter?');

@@ -19,7 +19,9 @@ let echo;
 let links = 0;
 
 beforeAll(async () => {
-  [sshd, echo] = await Promise.all([startSshd({ settings: ['MaxStartups 100', 'AddressFamily inet'] }), startTarget()]);
+  // The system's ssh would choose a post-quantum key exchange, which costs more than most of these tests.
+  const settings = ['MaxStartups 100', 'AddressFamily inet', 'KexAlgorithms curve25519-sha256'];
+  [sshd, echo] = await Promise.all([startSshd({ settings }), startTarget()]);
 });
 
 const digest = (bytes) => createHash('sha256').update(bytes).digest('hex');

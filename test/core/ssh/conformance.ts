@@ -135,7 +135,10 @@ export function connectionConformance(transport) {
       session.on('data', (piece) => {
         seen += piece;
       });
-      await expect.poll(() => seen).toBe('vt220\r\n9 50\r\n');
+      await until(
+        () => seen === 'vt220\r\n9 50\r\n',
+        () => seen,
+      );
       session.resize({ rows: 33, columns: 120 });
       session.write('\n');
       await once(session, 'end');
@@ -180,7 +183,7 @@ export function connectionConformance(transport) {
       await once(session, 'data');
       session.destroy();
       await session.exited;
-      await expect.poll(() => existsSync(done)).toBe(true);
+      await until(() => existsSync(done));
     });
 
     test('a session beyond MaxSessions is refused, with no second login', async () => {

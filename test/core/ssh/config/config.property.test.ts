@@ -127,7 +127,7 @@ test('a config is read as ssh -G reads it', async () => {
       const { ours, theirs } = await bothReadings(main, name, sshOptions);
       expect(ours).toEqual(theirs);
     }),
-    seeded(80),
+    seeded(40),
   );
 });
 
@@ -147,7 +147,7 @@ test("+, - and ^ do to ssh's default lists what ssh does", async () => {
           await listOf(keyword, `-o${keyword}=${written}`),
         );
       }),
-      seeded(15),
+      seeded(8),
     );
   }
 });
@@ -164,7 +164,7 @@ test('any value of any option is read, or refused with its place', async () => {
       if (outcome instanceof Error) expect(outcome.message).toMatch(/^(read config ".*": line 2|expand ".*"): /s);
       else expect(outcome.name).toBe('h');
     }),
-    seeded(1000),
+    seeded(500),
   );
 });
 

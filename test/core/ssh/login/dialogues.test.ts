@@ -213,18 +213,18 @@ test('a key and a one-time code, then a copy of 10,000 files, take one prompt in
   const methods = ['KbdInteractiveAuthentication yes', 'AuthenticationMethods publickey,keyboard-interactive'];
   const sshd = await startPamSshd(methods, { oneTimeCodes: true });
   const files = Object.fromEntries(Array.from({ length: 10_000 }, (_, index) => [`tree/${index}`, 'x']));
+  const [source, target] = [writeFiles(scratchFolder('/dev/shm'), files), scratchFolder('/dev/shm')];
   const folder = writeFiles(scratchFolder(), {
-    ...files,
     askpass: `#!/bin/sh\necho "$1" >>"$0.log"; echo ${FIRST_CODE}\n`,
   });
   chmodSync(join(folder, 'askpass'), 0o755);
   const env = { SSH_ASKPASS: join(folder, 'askpass'), SSH_ASKPASS_REQUIRE: 'force' };
   const { status, stderr } = await tsh(
-    ['cp', '-rF', sshd.config, '--connections', '4', join(folder, 'tree'), 'near:'],
+    ['cp', '-rF', sshd.config, '--connections', '4', join(source, 'tree'), `near:${target}`],
     { env },
   );
   expect(status, stderr).toBe(0);
-  expect(readdirSync(join(sshd.home, 'tree'))).toHaveLength(10_000);
+  expect(readdirSync(join(target, 'tree'))).toHaveLength(10_000);
   expect(readFileSync(join(folder, 'askpass.log'), 'utf8')).toMatch(/^One-time password[^\n]*\n$/);
   expect(sshd.log().match(/^(Partial|Accepted) \S+(?= for)/gm)).toEqual([
     'Partial publickey',

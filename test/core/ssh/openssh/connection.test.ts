@@ -91,7 +91,7 @@ describe.concurrent('logging in through ssh', () => {
     expect(await accepts(port)).toBe(false);
     connection.close();
     expect(readdirSync(folder)).toEqual([]);
-    await expect.poll(() => children(folder)).toEqual([]);
+    await until(async () => (await children(folder)).length === 0);
   });
 
   test('ssh does not outlive a tsh that is killed', async () => {
@@ -100,7 +100,7 @@ describe.concurrent('logging in through ssh', () => {
     const { child } = startTsh(args, { env: { XDG_RUNTIME_DIR: folder } });
     await until(() => readdirSync(folder).some((name) => existsSync(join(folder, name, 'control'))));
     child.kill('SIGKILL');
-    await expect.poll(() => children(folder)).toEqual([]);
+    await until(async () => (await children(folder)).length === 0);
     expect(readdirSync(folder)).toEqual([]);
   });
 });
