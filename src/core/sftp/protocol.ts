@@ -1,6 +1,7 @@
 // SFTP 3: draft-ietf-secsh-filexfer-02, and section 4 of OpenSSH's PROTOCOL for the extensions.
-import { fromBytes, toBytes } from '../base/bytes.js';
+import { toBytes } from '../base/bytes.js';
 import { TshError } from '../base/errors.js';
+import { FieldReader as SshFieldReader } from '../base/field-reader.js';
 import type { Attributes } from './attributes.js';
 
 export const VERSION = 3;
@@ -125,34 +126,8 @@ function wireTime(seconds: number): number {
   return Math.min(Math.max(Math.floor(seconds), 0), TWO_TO_32 - 1);
 }
 
-/** Reads a packet's fields in order. No length in it is believed beyond the packet's end. */
-export class FieldReader {
-  private at = 0;
-
-  constructor(private readonly buffer: Buffer) {}
-
-  get remaining(): number {
-    return this.buffer.length - this.at;
-  }
-
-  uint32(): number {
-    return this.buffer.readUInt32BE(this.advance(4));
-  }
-
-  /** Exact up to 8 PiB. */
-  uint64(): number {
-    return this.uint32() * TWO_TO_32 + this.uint32();
-  }
-
-  bytes(): Buffer {
-    const start = this.advance(this.uint32());
-    return this.buffer.subarray(start, this.at);
-  }
-
-  string(): string {
-    return fromBytes(this.bytes());
-  }
-
+/** Reads an SFTP packet, which has one kind of field beyond SSH's. */
+export class FieldReader extends SshFieldReader {
   attributes(): Attributes {
     const flags = this.uint32();
     const attributes: Attributes = {
@@ -167,9 +142,7 @@ export class FieldReader {
     return attributes;
   }
 
-  private advance(count: number): number {
-    if (count > this.remaining) throw new ProtocolError('an SFTP packet is shorter than its fields');
-    this.at += count;
-    return this.at - count;
+  protected override tooShort(): Error {
+    return new ProtocolError('an SFTP packet is shorter than its fields');
   }
 }

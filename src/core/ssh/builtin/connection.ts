@@ -1,9 +1,10 @@
 import { type Duplex, pipeline } from 'node:stream';
 import type { Client } from 'ssh2';
 import { ignore, timerMs } from '../../base/async.js';
+import type { FieldReader } from '../../base/field-reader.js';
 import { formatDuration } from '../../base/units.js';
 import { ChannelConnection, type SessionSettings } from '../channels/connection.js';
-import type { Field, FieldReader } from '../channels/messages.js';
+import type { Field } from '../channels/messages.js';
 import type { AcceptHandler, Channel, Connection, Endpoint, RemoteListener } from '../connection.js';
 import { endpointText } from '../endpoint.js';
 import { refusal } from '../failures.js';
@@ -62,12 +63,12 @@ export class BuiltinConnection extends ChannelConnection<ConnectionSettings> imp
     if (type === 'auth-agent@openssh.com' && this.agentOffered && agentPath) {
       return (channel) => void serveAgent(channel, agentPath, sessionBinding).catch(() => channel.destroy());
     }
-    const address = (): Endpoint => ({ host: fields.text(), port: fields.uint32() });
+    const address = (): Endpoint => ({ host: fields.string(), port: fields.uint32() });
     const handTo = (accept?: AcceptHandler, peer?: Endpoint): ((channel: Channel) => void) | undefined =>
       accept && ((channel) => accept(channel, peer));
     if (type === 'x11') return handTo(this.acceptX11);
     if (type === 'forwarded-tcpip') return handTo(this.listenerAt(address()), address());
-    if (type === 'forwarded-streamlocal@openssh.com') return handTo(this.listenerAt({ path: fields.text() }));
+    if (type === 'forwarded-streamlocal@openssh.com') return handTo(this.listenerAt({ path: fields.string() }));
     return undefined;
   }
 

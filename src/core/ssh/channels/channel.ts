@@ -1,8 +1,9 @@
 import { Duplex } from 'node:stream';
 import { ignore } from '../../base/async.js';
 import { GiB, KiB, MiB, totalLength } from '../../base/bytes.js';
+import type { FieldReader } from '../../base/field-reader.js';
 import type { Channel } from '../connection.js';
-import { type FieldReader, Message } from './messages.js';
+import { Message } from './messages.js';
 import type { DataSource, Wire } from './wire.js';
 
 export const INITIAL_WINDOW = 2 * MiB;

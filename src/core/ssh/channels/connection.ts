@@ -1,9 +1,10 @@
+import type { FieldReader } from '../../base/field-reader.js';
 import { quoted } from '../../base/text.js';
 import type { AcceptHandler, Channel, Endpoint, Session, SessionOptions } from '../connection.js';
 import { endpointText } from '../endpoint.js';
 import { refusal } from '../failures.js';
 import { MuxChannel } from './channel.js';
-import type { Field, FieldReader } from './messages.js';
+import type { Field } from './messages.js';
 import { Multiplexer, type Router } from './multiplexer.js';
 import { MuxSession } from './session.js';
 import { encodeTerminalModes } from './terminal-modes.js';

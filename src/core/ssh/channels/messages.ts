@@ -1,4 +1,4 @@
-import { fromBytes, toBytes } from '../../base/bytes.js';
+import { toBytes } from '../../base/bytes.js';
 
 /** The connection protocol's message numbers (RFC 4254, section 9). */
 export const Message = {
@@ -42,41 +42,4 @@ function uint32(value: number): Buffer {
   const bytes = Buffer.allocUnsafe(4);
   bytes.writeUInt32BE(value);
   return bytes;
-}
-
-export class MalformedMessageError extends Error {}
-
-/** Reads a message's fields in turn, without copying. */
-export class FieldReader {
-  constructor(
-    private readonly message: Buffer,
-    private at = 0,
-  ) {}
-
-  boolean(): boolean {
-    return this.message[this.advance(1)] !== 0;
-  }
-
-  uint32(): number {
-    return this.message.readUInt32BE(this.advance(4));
-  }
-
-  bytes(): Buffer {
-    const start = this.advance(this.uint32());
-    return this.message.subarray(start, this.at);
-  }
-
-  text(): string {
-    return fromBytes(this.bytes());
-  }
-
-  rest(): Buffer {
-    return this.message.subarray(this.at);
-  }
-
-  private advance(count: number): number {
-    if (count > this.message.length - this.at) throw new MalformedMessageError('a message ends too soon');
-    this.at += count;
-    return this.at - count;
-  }
 }

@@ -1,10 +1,11 @@
 import { deferred } from '../../base/async.js';
 import { type ConnectionLostError, RequestRefusedError } from '../../base/errors.js';
+import { FieldReader, MalformedMessageError } from '../../base/field-reader.js';
 import { Queue } from '../../base/queue.js';
 import { printable } from '../../base/text.js';
 import { connectionClosed, connectionLost } from '../failures.js';
 import { type FarEnd, INITIAL_WINDOW, MuxChannel, PACKET_SIZE } from './channel.js';
-import { type Field, FieldReader, MalformedMessageError, Message } from './messages.js';
+import { type Field, Message } from './messages.js';
 import { type PacketLayer, Wire } from './wire.js';
 
 /** Beyond this many channels, the server may open no more. OpenSSH has the same limit. */
@@ -153,7 +154,7 @@ export class Multiplexer {
     } else if (type === Message.windowAdjust) channel.onCredit(fields.uint32());
     else if (type === Message.eof) channel.onEnd();
     else if (type === Message.close) channel.onClose();
-    else if (type === Message.channelRequest) channel.onRequest(fields.text(), fields.boolean(), fields);
+    else if (type === Message.channelRequest) channel.onRequest(fields.string(), fields.boolean(), fields);
     else channel.onReply(type === Message.channelSuccess);
   }
 
@@ -161,12 +162,12 @@ export class Multiplexer {
     const opening = this.openings.get(id);
     if (!opening) return;
     if (confirmed) this.channels.set(id, opening.confirm(readFarEnd(fields)));
-    else opening.refuse(describeRefusal(fields.uint32(), fields.text()));
+    else opening.refuse(describeRefusal(fields.uint32(), fields.string()));
     this.openings.delete(id);
   }
 
   private accept(fields: FieldReader): void {
-    const type = fields.text();
+    const type = fields.string();
     const farEnd = readFarEnd(fields);
     const take = this.route(type, fields);
     if (!take || this.channels.size >= MOST_CHANNELS) {

@@ -1,8 +1,9 @@
 import { Readable } from 'node:stream';
 import { type Deferred, deferred, ignore } from '../../base/async.js';
+import type { FieldReader } from '../../base/field-reader.js';
 import type { ExitStatus, Session, TerminalSize } from '../connection.js';
 import { type FarEnd, MuxChannel } from './channel.js';
-import { type Field, type FieldReader, Message } from './messages.js';
+import { type Field, Message } from './messages.js';
 import type { Wire } from './wire.js';
 
 const EXTENDED_DATA_STDERR = 1;
@@ -55,7 +56,7 @@ export class MuxSession extends MuxChannel implements Session {
 
   override onRequest(type: string, wantReply: boolean, fields: FieldReader): void {
     if (type === 'exit-status') this.status = { code: fields.uint32() };
-    else if (type === 'exit-signal') this.status = { signal: fields.text() };
+    else if (type === 'exit-signal') this.status = { signal: fields.string() };
     else super.onRequest(type, wantReply, fields);
   }
 

@@ -2,7 +2,8 @@ import type { KeyObject } from 'node:crypto';
 import { connect, type Socket } from 'node:net';
 import { type Deferred, deferred } from '../../base/async.js';
 import { KiB } from '../../base/bytes.js';
-import { encodeFields, encodeMessage, type Field, FieldReader } from '../channels/messages.js';
+import { FieldReader } from '../../base/field-reader.js';
+import { encodeFields, encodeMessage, type Field } from '../channels/messages.js';
 import { toMpint } from './mpint.js';
 import { type PublicKey, parsePublicKey } from './public-key.js';
 
@@ -37,7 +38,7 @@ export class Agent {
     const reply = await this.request(encodeMessage(Message.list, []), Message.keys);
     const keys = [];
     for (let count = reply.uint32(); count > 0; count--) {
-      const [key, comment] = [parsePublicKey(reply.bytes()), reply.text()];
+      const [key, comment] = [parsePublicKey(reply.bytes()), reply.string()];
       if (key) keys.push({ key, comment });
     }
     return keys;

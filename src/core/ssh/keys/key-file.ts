@@ -1,7 +1,7 @@
 import { createPrivateKey, createPublicKey, type KeyObject } from 'node:crypto';
 import ssh2KeyParser from 'ssh2/lib/protocol/keyParser.js';
 import { toBytes } from '../../base/bytes.js';
-import { FieldReader } from '../channels/messages.js';
+import { FieldReader } from '../../base/field-reader.js';
 import { type PublicKey, parsePublicKey, publicKeyFromJwk } from './public-key.js';
 
 /** A private key as it is stored: in OpenSSH's own form, in PEM or in PKCS#8. */
@@ -38,7 +38,7 @@ function parseOpenSshKey(lines: string[]): KeyFile {
   const bytes = Buffer.from(lines.slice(1, -1).join(''), 'base64');
   const magic = bytes.toString('latin1', 0, OPENSSH_MAGIC.length);
   const reader = new FieldReader(bytes, OPENSSH_MAGIC.length);
-  const [cipher] = [reader.text(), reader.bytes(), reader.bytes(), reader.uint32()];
+  const [cipher] = [reader.string(), reader.bytes(), reader.bytes(), reader.uint32()];
   const publicKey = parsePublicKey(reader.bytes());
   reader.bytes();
   if (magic !== OPENSSH_MAGIC || !publicKey) throw new Error('not a key');

@@ -1,5 +1,6 @@
 import { createHash, type JsonWebKey } from 'node:crypto';
-import { encodeFields, FieldReader } from '../channels/messages.js';
+import { FieldReader } from '../../base/field-reader.js';
+import { encodeFields } from '../channels/messages.js';
 import { fromMpint, toMpint } from './mpint.js';
 
 const CERTIFICATE = '-cert-v01@openssh.com';
@@ -41,7 +42,7 @@ export function uncertified(name: string): string {
 export function parsePublicKey(blob: Buffer): PublicKey | undefined {
   try {
     const reader = new FieldReader(blob);
-    const type = reader.text();
+    const type = reader.string();
     const shape = KEY_TYPES.get(uncertified(type));
     if (!shape) return undefined;
     // A certificate has a nonce before the key's fields, and more after them (PROTOCOL.certkeys).

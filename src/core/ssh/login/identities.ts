@@ -1,8 +1,8 @@
 import { abortable } from '../../base/async.js';
 import { MiB } from '../../base/bytes.js';
 import { describeCause } from '../../base/errors.js';
+import { FieldReader } from '../../base/field-reader.js';
 import { printable, shellQuote } from '../../base/text.js';
-import { FieldReader } from '../channels/messages.js';
 import { agentSocket } from '../config/config.js';
 import { isMissing, readTextFile } from '../config/files.js';
 import { expandPath } from '../config/tokens.js';
@@ -114,7 +114,7 @@ export class Keyring {
           await this.bound;
           const signature = await agent.sign(key, data, algorithm);
           const reader = new FieldReader(signature);
-          const [used] = [reader.text(), reader.bytes()];
+          const [used] = [reader.string(), reader.bytes()];
           if (key.family === 'RSA' && used !== algorithm) throw new Error(`the agent cannot sign with ${algorithm}`);
           const touched = ((reader.rest()[0] ?? 0) & USER_PRESENT) !== 0;
           if (isFido ? touched : performance.now() - began > HUMAN_DELAY_MS) attempt.neededPerson();

@@ -1,8 +1,8 @@
 import type { Algorithms } from 'ssh2';
 import ssh2Constants from 'ssh2/lib/protocol/constants.js';
 import { LoginError } from '../../base/errors.js';
+import { FieldReader } from '../../base/field-reader.js';
 import { printable, quoted } from '../../base/text.js';
-import { FieldReader } from '../channels/messages.js';
 import { CIPHERS, KEY_EXCHANGES, MACS, SIGNATURES } from '../config/algorithms.js';
 import { type Attempt, NeedsOpenSsh } from './attempt.js';
 
@@ -72,7 +72,7 @@ function serverLists(greeting: Buffer): string[][] {
     if (packet[5] !== KEXINIT) return [];
     // After the packet's length and padding, its type, and a cookie.
     const reader = new FieldReader(packet, 5 + 1 + 16);
-    return Array.from({ length: 6 }, () => reader.text().split(','));
+    return Array.from({ length: 6 }, () => reader.string().split(','));
   } catch {
     return [];
   }

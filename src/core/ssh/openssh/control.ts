@@ -3,8 +3,9 @@ import { connect, type Socket } from 'node:net';
 import { deferred, ignore } from '../../base/async.js';
 import { ByteQueue } from '../../base/byte-queue.js';
 import { KiB } from '../../base/bytes.js';
+import { FieldReader } from '../../base/field-reader.js';
 import { Arena } from '../channels/arena.js';
-import { encodeFields, type Field, FieldReader } from '../channels/messages.js';
+import { encodeFields, type Field } from '../channels/messages.js';
 import type { PacketEvents, PacketLayer } from '../channels/wire.js';
 import type { Endpoint } from '../connection.js';
 

@@ -1,6 +1,7 @@
 import { Writable } from 'node:stream';
+import { FieldReader } from '../../../../src/core/base/field-reader.js';
 import { MuxChannel } from '../../../../src/core/ssh/channels/channel.js';
-import { encodeMessage, FieldReader, Message } from '../../../../src/core/ssh/channels/messages.js';
+import { encodeMessage, Message } from '../../../../src/core/ssh/channels/messages.js';
 import { Multiplexer } from '../../../../src/core/ssh/channels/multiplexer.js';
 
 export const tick = () => new Promise((resolve) => setImmediate(resolve));
@@ -37,7 +38,7 @@ export function scriptedServer({ slow = false } = {}) {
   async function open({ window = 2 ** 30, packetSize = 32_768, Kind = MuxChannel } = {}) {
     const opening = mux.open(Kind, 'open', 'session');
     const [request] = await take(Message.channelOpen);
-    request.text();
+    request.string();
     const id = request.uint32();
     say(Message.openConfirmation, id, id, window, packetSize);
     return { id, channel: await opening };
