@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { must, start, until } from '../test/support/process.js';
+import { must, run, start, until } from '../test/support/process.js';
 import { onCleanUp, scratchFolder } from '../test/support/scratch.js';
 import { startSshd } from '../test/support/sshd.js';
 
@@ -25,7 +25,13 @@ export async function startLink({ rttMs = 0, mbit = 1000, lossPercent = 0, setti
   const namespaces = ['client', 'server'].map((end) => `tsh-${process.pid}-${wires++}-${end}`);
   for (const namespace of namespaces) {
     await must('ip', ['netns', 'add', namespace]);
-    onCleanUp(() => must('ip', ['netns', 'del', namespace]));
+    onCleanUp(async () => {
+      // An sshd session leaves its server's process group, and never hears of a close that was still on the wire.
+      // It would hold our end of its stderr open, and so keep the benchmark from exiting.
+      const left = (await must('ip', ['netns', 'pids', namespace])).split('\n').filter(Boolean);
+      if (left.length > 0) await run('kill', ['-KILL', ...left]);
+      await must('ip', ['netns', 'del', namespace]);
+    });
   }
   const wire = start(resolve('bench/wire.py'), [...namespaces, ...[rttMs, mbit, lossPercent].map(String)]);
   await until(() => wire.stdout().includes('up'), wire.stderr);
