@@ -6,7 +6,7 @@ import type { TunnelInfo } from '../core/forward/events.js';
 import { FORWARD_DEFAULTS, Forwarder } from '../core/forward/forwarder.js';
 import { allForwards, type Forward, type ForwardFlag, parseForward, wantsFreePort } from '../core/forward/spec.js';
 import { parseDestination } from '../core/ssh/destination.js';
-import type { Destination, LoginOptions } from '../core/ssh/host.js';
+import type { Destination, Host } from '../core/ssh/host.js';
 import { resolveHost } from '../core/ssh/resolve.js';
 import type { Level } from '../tui/forward/messages.js';
 import { ForwardReporter } from '../tui/forward/reporter.js';
@@ -78,7 +78,7 @@ export default class ForwardCommand extends LoginCommand {
     const reporter = new ForwardReporter({ title: this.title, terminal, levels: this.levels(), json, log });
     try {
       const { destination, typed } = this.readOperands();
-      const host = await resolveHost(destination, this.login(log));
+      const host = await this.resolve(destination, log);
       const forwards = allForwards(typed, host.config, env);
       if (forwards.length === 0) {
         const why = host.config.clearAllForwardings
@@ -111,8 +111,13 @@ export default class ForwardCommand extends LoginCommand {
     return operand === undefined ? impliedDestination(typed) : { destination: parseDestination(operand), typed };
   }
 
-  private login(log: ((line: string) => void) | undefined): LoginOptions {
-    return loggingTo(log, { ...this.loginOptions(), fallbackOptions: FORWARD_DEFAULTS }, this.debugging);
+  private async resolve(destination: Destination, log: ((line: string) => void) | undefined): Promise<Host> {
+    const login = loggingTo(log, { ...this.loginOptions(), fallbackOptions: FORWARD_DEFAULTS }, this.debugging);
+    const host = await resolveHost(destination, login);
+    if (host.config.strictHostKeyChecking !== 'no') return host;
+    // "no" lets a login past a changed key but forwards nothing, which would leave dead tunnels that look up.
+    const sshOptions = ['StrictHostKeyChecking=accept-new', ...(login.sshOptions ?? [])];
+    return resolveHost(destination, { ...login, sshOptions });
   }
 
   private levels(): Level[] {

@@ -193,6 +193,28 @@ describe.concurrent('tsh forward', () => {
     expect((await forward(['-D0', '-p', `${await freePort()}`, 'near'])).status).toBe(255);
   });
 
+  test('a changed host key ends it, however lax the checking', async ({ expect }) => {
+    const cwd = writeFiles(scratchFolder(), {
+      known: `[127.0.0.1]:${sshd.port} ${readFileSync(`${sshd.identity}.pub`)}`,
+    });
+    const lax = ['-oStrictHostKeyChecking=no', '-oUserKnownHostsFile=known'];
+    expect(await forward([...lax, '-D0', 'near', '--run', 'true'], { cwd })).toMatchObject({
+      status: 255,
+      stderr: expect.stringContaining('it has changed'),
+    });
+  });
+
+  test('under nohup it outlives a hangup, and otherwise ends', async ({ expect }) => {
+    const args = ['forward', '-F', sshd.config, `-L0:127.0.0.1:${echo.port}`, 'near'];
+    const [kept, plain] = [start('nohup', [TSH, ...args]), startTsh(args)];
+    const [port] = await Promise.all([kept, plain].map(({ stdout, stderr }) => until(stdout, stderr)));
+    for (const running of [kept, plain]) running.kill('SIGHUP');
+    expect((await plain.done).status).toBe(129);
+    expect(await echoed(Number(port), 'still here')).toBe('still here');
+    kept.kill('SIGTERM');
+    expect((await kept.done).status).toBe(143);
+  });
+
   test('StreamLocalBindUnlink replaces a socket at either end, and never another kind of file', async ({ expect }) => {
     const cwd = writeFiles(scratchFolder(), { precious: 'kept' });
     await must('python3', ['-c', 'import socket\nfor n in "ab": socket.socket(socket.AF_UNIX).bind(n)'], { cwd });

@@ -1,4 +1,4 @@
-import { abortable, sleep } from '../../core/base/async.js';
+import { abortable, ignore, sleep } from '../../core/base/async.js';
 import { errorCode, type InterruptedError } from '../../core/base/errors.js';
 import { Terminal } from '../../tui/terminal.js';
 import { Interrupts } from './interrupts.js';
@@ -14,7 +14,10 @@ export async function runProcess(): Promise<void> {
   const argv = rawArguments().flatMap((word, i) => (i === 0 && /^nbd\s/.test(word) ? word.trim().split(/\s+/) : word));
   const terminal = new Terminal(process.stderr, process.env);
   const interrupts = new Interrupts();
-  for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(name, () => interrupts.raise(name));
+  for (const name of ['SIGINT', 'SIGTERM'] as const) process.on(name, () => interrupts.raise(name));
+  // Set by bin/tsh.
+  process.on('SIGHUP', process.env.TSH_NOHUP ? ignore : () => interrupts.raise('SIGHUP'));
+  delete process.env.TSH_NOHUP;
   // A reader that has gone (`| head`) is a reason to stop, not to complain.
   process.stdout.on('error', (error) => {
     if (errorCode(error) === 'EPIPE') interrupts.stop('SIGPIPE');

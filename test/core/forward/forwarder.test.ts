@@ -14,20 +14,22 @@ import { onCleanUp, scratchFolder } from '../../support/scratch.js';
 import { startSshd } from '../../support/sshd.js';
 import { dial, echoed, exchange, openStream, startTarget } from './support.js';
 
+/** The system's ssh would choose a post-quantum key exchange, which costs more than most of these tests. */
+const FAST = 'KexAlgorithms curve25519-sha256';
+
 let sshd;
 let echo;
 let links = 0;
 
 beforeAll(async () => {
-  // The system's ssh would choose a post-quantum key exchange, which costs more than most of these tests.
-  const settings = ['MaxStartups 100', 'AddressFamily inet', 'KexAlgorithms curve25519-sha256'];
+  const settings = ['MaxStartups 100', 'AddressFamily inet', FAST];
   [sshd, echo] = await Promise.all([startSshd({ settings }), startTarget()]);
 });
 
 const digest = (bytes) => createHash('sha256').update(bytes).digest('hex');
 const socks5 = (port, command = 1) => [5, 1, 0, 5, command, 0, 1, 127, 0, 0, 1, port >> 8, port & 255];
 
-describe.for(['builtin', 'openssh'])('over the %s transport', (transport) => {
+describe.concurrent.for(['builtin', 'openssh'])('over the %s transport', (transport) => {
   /** Starts specs such as "-L 0:host:1" over a relay of their own. `at` has each one's port or path. */
   async function forward(specs, { server = sshd, sshOptions = [], ...options } = {}) {
     const name = `link${links++}`;
@@ -201,8 +203,18 @@ describe.for(['builtin', 'openssh'])('over the %s transport', (transport) => {
     expect(await echoed(path, 'back')).toBe('back');
   });
 
+  test.concurrent('a remote socket that a forced command keeps from being removed is shown as refused', async ({
+    expect,
+  }) => {
+    const server = await startSshd({ settings: [FAST, 'ForceCommand while echo; do sleep 0.2; done'] });
+    const { relay, seen, states } = await forward([`-R ${scratchFolder()}/socket:127.0.0.1:${echo.port}`], { server });
+    relay.cut();
+    await seen('refused');
+    expect(states()).toEqual(['refused']);
+  });
+
   test.concurrent('a host key that has changed by the next login ends it', async ({ expect }) => {
-    const server = await startSshd();
+    const server = await startSshd({ settings: [FAST] });
     const { relay, ended } = await forward(bothWays(), { server });
     // sshd reads its key again for each connection.
     for (const suffix of ['', '.pub']) copyFileSync(sshd.hostKey + suffix, server.hostKey + suffix);

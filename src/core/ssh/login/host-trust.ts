@@ -42,7 +42,7 @@ export class HostTrust {
 
   /** Rejects unless the login may go on. False means that it may, but with no secrets and no forwarding. */
   async check(blob: Buffer, address: string | undefined): Promise<boolean> {
-    const { config, trail, extra } = this.attempt;
+    const { config, trail } = this.attempt;
     const key = parsePublicKey(blob);
     if (!key) throw this.refusal('it is malformed');
     this.attempt.report('debug', `host key ${this.describe(key)}`);
@@ -60,7 +60,8 @@ export class HostTrust {
     const others = this.trusted.filter((line) => !('otherPort' in line));
     const other = others.findLast((line) => line.key.type === key.type) ?? others.at(-1);
     if (other) return this.changed(key, other);
-    if (extra && trail.hostKey) throw this.refusal('it is not the key that the first connection saw');
+    // No file may have kept the first key, and a remembered password is about to go to whoever shows this one.
+    if (trail.hostKey) throw this.refusal('it is not the key that the first connection saw');
     await this.admit(key, address);
     return true;
   }

@@ -16,9 +16,9 @@ export type SshProcess = ChildProcessWithoutNullStreams;
 /** A socket's path has room for about 100 bytes, and ssh adds 17 to a control socket's while it creates it. */
 const LONGEST_PARENT = 60;
 
-// ssh must outlast a Ctrl-C, so that tsh can clean up over it, but not tsh itself, however that ends. So a watcher
+// ssh must outlast a Ctrl-C or a hangup, so that tsh can clean up over it, but not tsh itself, however that ends. So a watcher
 // waits on descriptor 3: a line there means that ssh has ended, and an end of file that tsh has.
-const LIFELINE = `trap '' INT QUIT; { read _ <&3 || { kill $$; rm -rf "$0"; }; } >/dev/null 2>&1 &`;
+const LIFELINE = `trap '' HUP INT QUIT; { read _ <&3 || { kill $$; rm -rf "$0"; }; } >/dev/null 2>&1 &`;
 
 /** Messages after which trying again cannot help. */
 const FINAL =

@@ -1,9 +1,11 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { pipeline } from 'node:stream';
 import { expect, test } from 'vitest';
 import { must } from '../../../support/process.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
 import { startSshd } from '../../../support/sshd.js';
+import { dial, startTarget } from '../../forward/support.js';
 import { hostAt, logIn, makeKey, person, publicLine, refusal } from './support/login.js';
 import { password, startScripted } from './support/scripted-server.js';
 
@@ -96,6 +98,19 @@ test('under "no" a changed key gets a warning and a login by key, but no passwor
   writeFileSync(server.knownHosts, `[127.0.0.1]:${server.port} ${publicLine(stranger)}\n`);
   await refusal(hostAt(server, ['StrictHostKeyChecking=no'], { prompter: person('secret') }));
   expect(server.requests).toEqual(['none']);
+});
+
+test('a key that no file kept may not change between logins, so a remembered password stays put', async () => {
+  const [first, second] = await Promise.all([1, 2].map(() => startScripted(password(() => 'secret'))));
+  let { port } = first;
+  const door = await startTarget((socket) => pipeline(socket, dial(port), socket, () => {}));
+  const host = await hostAt({ ...door, knownHosts: '/dev/null' }, ['StrictHostKeyChecking=no'], {
+    prompter: person('secret'),
+  });
+  await logIn(host);
+  port = second.port;
+  expect((await refusal(host)).message).toContain('it is not the key that the first connection saw');
+  expect(second.requests).toEqual([]);
 });
 
 test('a server with the wrong key is not even told the user name', async () => {

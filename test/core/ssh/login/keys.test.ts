@@ -1,9 +1,11 @@
 import { appendFileSync, chmodSync, copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { pipeline } from 'node:stream';
+import { expect, test, vi } from 'vitest';
 import { must } from '../../../support/process.js';
 import { scratchFolder } from '../../../support/scratch.js';
 import { startSshd } from '../../../support/sshd.js';
+import { dial, startTarget } from '../../forward/support.js';
 import { hostAt, logIn, makeKey, person, publicLine, refusal, startAgent } from './support/login.js';
 
 const SOFTWARE_FIDO = '/usr/lib/openssh/regress/misc/sk-dummy/sk-dummy.so';
@@ -34,6 +36,9 @@ const FORMS = [
   ['rsa', ['-m', 'PKCS8']],
   ['ecdsa', ['-m', 'PKCS8']],
 ];
+
+// A slow signature is taken for a person's doing, so a busy machine must not move this clock.
+vi.useFakeTimers({ toFake: ['performance'] });
 
 test.each(FORMS.flatMap((form) => ['', 'sésame'].map((passphrase) => [...form, passphrase])))(
   'an %s key made with %j and passphrase %j logs in, with CRLF line ends and no .pub file',
@@ -120,6 +125,18 @@ test.each(['ed25519', 'ecdsa', 'rsa'])('an %s key in the agent logs in, and logs
   await logIn(host);
   await logIn(host, { extra: true });
   expect(host.said('debug').match(/^offering/gm)).toHaveLength(3);
+});
+
+test('an agent that is slow to sign has asked somebody, and is not bothered for an extra connection', async () => {
+  const agent = await startAgent([await authorised('ed25519')]);
+  const slow = join(scratchFolder(), 'slow');
+  await startTarget((socket) => {
+    socket.on('data', () => vi.advanceTimersByTime(2000));
+    pipeline(socket, dial(agent.path), socket, () => {});
+  }, slow);
+  const host = await hostAt(sshd, [`IdentityAgent=${slow}`]);
+  await logIn(host);
+  expect((await refusal(host, { extra: true })).message).toContain('needs a person');
 });
 
 test('IdentitiesOnly keeps the agent to the keys named, which their .pub file may stand for', async () => {

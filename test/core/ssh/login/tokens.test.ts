@@ -1,6 +1,6 @@
 import { appendFileSync, chmodSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { must, tsh } from '../../../support/process.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
 import { startSshd } from '../../../support/sshd.js';
@@ -39,6 +39,9 @@ appendFileSync(`${sshd.identity}.pub`, await must('ssh-keygen', ['-D', MODULE]))
 
 const withUri = (uri, prompter = undefined) =>
   hostAt(sshd, [`PKCS11Provider=${MODULE}`], { identityFiles: [uri], prompter });
+
+// A slow signature is taken for a person's doing, so a busy machine must not move this clock.
+vi.useFakeTimers({ toFake: ['performance'] });
 
 test('a URI finds its key in a registered module, and the PIN is asked for once', async () => {
   const prompter = person(PIN);
