@@ -41,6 +41,15 @@ describe.concurrent('a command', () => {
     expect(result).toMatchObject({ stdout: 'y\ny\n', stderr: '' });
   });
 
+  test('whose output cannot be written gives 255, which is no status of its own', async () => {
+    const result = await run('sh', ['-c', '"$@" >/dev/full', 'sh', TSH, ...words('near', 'echo lost')]);
+    expect(result).toMatchObject({ status: 255, stderr: expect.stringContaining('no space left') });
+  });
+
+  test('under LogLevel DEBUG tells of the login, as with -v', async () => {
+    expect((await ssh(['-oLogLevel=DEBUG', 'near', 'true'])).stderr).toContain('near: logged in with publickey');
+  });
+
   test('cut off by a drop gives 255 and the cause', async () => {
     const relay = await sshd.addLink('dropping');
     const { stdout, done } = startTsh(words('dropping', 'echo up; cat'));

@@ -18,15 +18,20 @@ export async function runProcess(): Promise<void> {
   // Set by bin/tsh.
   process.on('SIGHUP', process.env.TSH_NOHUP ? ignore : () => interrupts.raise('SIGHUP'));
   delete process.env.TSH_NOHUP;
+  let failureStatus: number | undefined;
+  const die = (error: Error, title: string, withStack: boolean): never => {
+    const status = reportFailure(error, title, terminal, withStack);
+    process.exit(failureStatus ?? status);
+  };
   // A reader that has gone (`| head`) is a reason to stop, not to complain.
   process.stdout.on('error', (error) => {
     if (errorCode(error) === 'EPIPE') interrupts.stop('SIGPIPE');
-    else process.exit(reportFailure(error, 'tsh: write to standard output', terminal, false));
+    else die(error, 'tsh: write to standard output', false);
   });
   process.stderr.on('error', () => {});
-  process.on('uncaughtException', (error) => process.exit(reportFailure(error, 'tsh', terminal, argv.includes('-v'))));
+  process.on('uncaughtException', (error) => die(error, 'tsh', argv.includes('-v')));
 
-  const status = await runCommand(argv, {
+  const surroundings = {
     // Opening stdin has side effects on a descriptor shared with other processes, so only those who use it do.
     openStdin: () => process.stdin,
     stdout: process.stdout,
@@ -34,6 +39,9 @@ export async function runProcess(): Promise<void> {
     env: process.env,
     terminal,
     interrupts,
+  };
+  const status = await runCommand(argv, surroundings, (own) => {
+    failureStatus = own;
   });
   const unflushed = [process.stdout, process.stderr].filter((stream) => stream.writableLength > 0);
   const flushing = Promise.all(unflushed.map((stream) => new Promise((flushed) => stream.write('', flushed))));

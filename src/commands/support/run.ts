@@ -9,8 +9,12 @@ import { commandHelp, overview } from './help.js';
 import { instantiate } from './instantiate.js';
 import { signalStatus } from './interrupts.js';
 
-/** Runs one command line, and returns its exit status. */
-export async function runCommand(argv: string[], surroundings: Surroundings): Promise<number> {
+/** Runs one command line, and returns its exit status. `onLoaded` is told of a command's own status for failures. */
+export async function runCommand(
+  argv: string[],
+  surroundings: Surroundings,
+  onLoaded?: (failureStatus?: number) => void,
+): Promise<number> {
   const entry = catalog.find(({ name }) => name.split(' ').every((word, i) => argv[i] === word));
   const title = entry ? `tsh ${entry.name}` : 'tsh';
   let command: TshCommand | undefined;
@@ -20,6 +24,7 @@ export async function runCommand(argv: string[], surroundings: Surroundings): Pr
     if (!entry) return await listCommands(argv, surroundings);
     const { default: commandClass } = await entry.load();
     failureStatus = commandClass.failureStatus;
+    onLoaded?.(failureStatus);
     const flags = declaredFlags(new commandClass());
     const { given, operands } = getopt(argv.slice(entry.name.split(' ').length), flags, commandClass.flagsEndAfter);
     command = Object.assign(instantiate(commandClass, given, surroundings), { title, operands });

@@ -156,7 +156,7 @@ class ConfiguredHost implements ResolvedHost {
     return logIn(attemptWith, this.jump, stop);
   }
 
-  /** LogLevel silences what it does in ssh. A banner or a warning is not repeated when the host is reached again. */
+  /** LogLevel hides and shows what it does in ssh. A banner or a warning is not repeated at a later login. */
   private reporter(extra: boolean): OpenSshTarget['report'] {
     const { logLevel } = this.config;
     const silenced: LoginEvent['type'][] = [];
@@ -167,7 +167,8 @@ class ConfiguredHost implements ResolvedHost {
       if (silenced.includes(type) || this.reported.has(text)) return;
       if ((type === 'banner' || type === 'warning') && this.reported.size < MOST_REMEMBERED_MESSAGES)
         this.reported.add(text);
-      this.options.onEvent?.({ type, host: printable(this.name), text });
+      const wanted = type === 'debug' && !extra && logLevel.startsWith('DEBUG');
+      this.options.onEvent?.({ type: wanted ? 'notice' : type, host: printable(this.name), text });
     };
   }
 }

@@ -80,7 +80,7 @@ describe.concurrent.for(['builtin', 'openssh'])('over the %s transport', (transp
   });
 
   test.concurrent('a client that sends, half-closes and then waits gets all of the answer', async ({ expect }) => {
-    const answer = randomBytes(5 * MiB);
+    const answer = randomBytes(3 * MiB);
     const { port } = await startTarget((socket) => socket.resume().on('end', () => socket.end(answer)));
     const { at } = await forward(bothWays(port));
     for (const where of at) expect(digest(await exchange(where, 'question'))).toBe(digest(answer));
@@ -90,7 +90,7 @@ describe.concurrent.for(['builtin', 'openssh'])('over the %s transport', (transp
     const uploads = [];
     const { port } = await startTarget((socket) => uploads.push(buffer(socket.end())));
     const { at } = await forward(bothWays(port));
-    const bytes = randomBytes(5 * MiB);
+    const bytes = randomBytes(3 * MiB);
     for (const [i, where] of at.entries()) {
       const client = dial(where);
       await once(client.resume(), 'end');

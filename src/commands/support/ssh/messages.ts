@@ -13,6 +13,6 @@ export function messagesAt(level: HostConfig['logLevel'], verbose: boolean, writ
   return {
     note: (text) => fatalOnly || level === 'ERROR' || write(text),
     warn: (text) => fatalOnly || write(`tsh ssh: ${text}`),
-    debug: (text) => verbose && write(`tsh ssh: ${text}`),
+    debug: (text) => (verbose || level.startsWith('DEBUG')) && write(`tsh ssh: ${text}`),
   };
 }

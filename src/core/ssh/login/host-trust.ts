@@ -86,14 +86,14 @@ export class HostTrust {
     if (config.strictHostKeyChecking === 'yes') {
       throw this.refusal(`${unknown}, and StrictHostKeyChecking is on`, `Add it to known_hosts as ${this.name}.`);
     }
+    const [file] = config.userKnownHostsFile;
+    if (file === undefined) throw this.refusal(`${unknown}, and UserKnownHostsFile is none`);
     const accepted = config.strictHostKeyChecking !== 'ask' || (await this.confirm(key, address));
     if (accepted === false) throw this.refusal(`${unknown}, and was not accepted`);
     if (accepted === undefined) {
       const hint = 'Log in once from a terminal to check it, or pass -o StrictHostKeyChecking=accept-new.';
       throw this.refusal(`${unknown}, and there is nobody to ask`, hint);
     }
-    const [file] = config.userKnownHostsFile;
-    if (file === undefined) return;
     try {
       addKnownKey(file, this.name, key, config.hashKnownHosts);
       report('notice', `added the ${key.family} key of ${printable(this.name)} to ${quoted(file)}`);

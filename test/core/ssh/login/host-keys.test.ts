@@ -62,6 +62,7 @@ test.each([
   ['the answer is no', [], { prompter: person('no') }, 'was not accepted'],
   ['there is nobody to ask', [], {}, 'nobody to ask'],
   ['BatchMode is on', ['BatchMode=yes'], { prompter: person('yes') }, 'nobody to ask'],
+  ['no file may take it', ['UserKnownHostsFile=none', 'StrictHostKeyChecking=no'], {}, 'UserKnownHostsFile is none'],
   ['checking is strict', ['StrictHostKeyChecking=yes'], { prompter: person('yes') }, 'StrictHostKeyChecking is on'],
 ])('a new host is refused when %s', async (_, options, more, cause) => {
   const file = fileWith('');
