@@ -14,7 +14,8 @@ import { seeded } from '../../../support/property.js';
 import { scratchFolder } from '../../../support/scratch.js';
 import { bothReadings } from './support.js';
 
-const folder = scratchFolder();
+// In memory, because a disk is flushed each time that a file is written over.
+const folder = scratchFolder('/dev/shm');
 const [main, included] = ['config', 'included.conf'].map((name) => join(folder, name));
 const oneOf = (...values) => fc.constantFrom(...values);
 const some = (item, separator, maxLength = 3) =>
@@ -127,7 +128,7 @@ test('a config is read as ssh -G reads it', async () => {
       const { ours, theirs } = await bothReadings(main, name, sshOptions);
       expect(ours).toEqual(theirs);
     }),
-    seeded(40),
+    seeded(80),
   );
 });
 
@@ -147,7 +148,7 @@ test("+, - and ^ do to ssh's default lists what ssh does", async () => {
           await listOf(keyword, `-o${keyword}=${written}`),
         );
       }),
-      seeded(8),
+      seeded(15),
     );
   }
 });
@@ -164,7 +165,7 @@ test('any value of any option is read, or refused with its place', async () => {
       if (outcome instanceof Error) expect(outcome.message).toMatch(/^(read config ".*": line 2|expand ".*"): /s);
       else expect(outcome.name).toBe('h');
     }),
-    seeded(500),
+    seeded(1000),
   );
 });
 
