@@ -71,10 +71,15 @@ export class Scheduler {
     return this.roundTripMs >= SHORT_LINK_MS && carried >= NEAR_CEILING * this.pool.carriers.size;
   }
 
-  status(): LinkStatus {
+  /** 0 until a request has been answered. */
+  get leastRoundTripMs(): number {
     this.measureRoundTrip();
+    return Number.isFinite(this.roundTripMs) ? this.roundTripMs : 0;
+  }
+
+  status(): LinkStatus {
     return {
-      rttMs: Number.isFinite(this.roundTripMs) ? this.roundTripMs : 0,
+      rttMs: this.leastRoundTripMs,
       connections: [...this.pool.carriers].filter((carrier) => !carrier.retiring).length,
       requestsInFlight: this.requestsInFlight,
       requestLimit: Math.ceil(this.capacity / this.requestSize),

@@ -56,7 +56,7 @@ export class Run implements Transfer {
   }
 
   get roundTripMs(): number {
-    return Math.max(0, ...this.schedulers.map((scheduler) => scheduler.status().rttMs));
+    return Math.max(0, ...this.schedulers.map((scheduler) => scheduler.leastRoundTripMs));
   }
 
   /** The bytes that may be under way. */

@@ -9,7 +9,7 @@ export class TaskQueue<T> {
 
   /** `perform` deals with its own failures. */
   constructor(
-    private readonly limit: number,
+    private readonly limit: () => number,
     private readonly perform: (item: T) => Promise<void>,
   ) {}
 
@@ -19,7 +19,7 @@ export class TaskQueue<T> {
 
   push(item: T): void {
     this.items.push(item);
-    if (this.running < this.limit) void this.work();
+    if (this.running < this.limit()) void this.work();
   }
 
   async drainTo(size: number): Promise<void> {

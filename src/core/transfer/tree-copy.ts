@@ -47,20 +47,23 @@ export class TreeCopy {
     private readonly run: Run,
     private readonly files: FileSystem,
     private readonly journal: Journal,
-    filesAtOnce: number,
+    filesAtOnce: () => number,
   ) {
     this.walker = new Walker(run);
     this.folders = new Folders(run);
-    this.folderQueue = new TaskQueue(FOLDERS_AT_ONCE, (job) => this.guarded(job.source, () => this.copyFolder(job)));
+    this.folderQueue = new TaskQueue(
+      () => FOLDERS_AT_ONCE,
+      (job) => this.guarded(job.source, () => this.copyFolder(job)),
+    );
     this.fileQueue = new TaskQueue(filesAtOnce, (job) => this.guarded(job.source, () => this.copyEntry(job), true));
     this.openBytes = new Budget(() => OPEN_TIME_FACTOR * run.capacity);
   }
 
   static async perform(run: Run, pairs: CopyPair[], files: FileSystem, journal: Journal): Promise<void> {
-    const filesAtOnce = pairs.reduce(
-      (most, { source }) => Math.min(most, source.files.mostOpenFiles),
-      Math.min(files.mostOpenFiles, Math.ceil(FILES_A_MILLISECOND * (run.roundTripMs + 4))),
-    );
+    const sides = [...new Set([files, ...pairs.map(({ source }) => source.files)])];
+    // Asked each time, because a server tells its limits only a round trip after it has started.
+    const filesAtOnce = (): number =>
+      Math.min(...sides.map((side) => side.mostOpenFiles), FILES_A_MILLISECOND * (run.roundTripMs + 4));
     const copy = new TreeCopy(run, files, journal, filesAtOnce);
     for (const round of inRounds(pairs)) await copy.copyAll(round);
     // Links come last, so that nothing is written through one that the source has just supplied.
@@ -72,12 +75,14 @@ export class TreeCopy {
 
   private async copyAll(pairs: CopyPair[]): Promise<void> {
     this.run.progress.counting++;
-    const operands = new TaskQueue<CopyPair>(512, ({ source, target }) =>
-      this.guarded(source, async () => {
-        const found = await this.walker.operand(source);
-        if (found?.kind === 'folder' && source.files === this.files) await this.refuseIntoItself(found, target);
-        if (found) this.add({ source: found, target });
-      }),
+    const operands = new TaskQueue<CopyPair>(
+      () => 512,
+      ({ source, target }) =>
+        this.guarded(source, async () => {
+          const found = await this.walker.operand(source);
+          if (found?.kind === 'folder' && source.files === this.files) await this.refuseIntoItself(found, target);
+          if (found) this.add({ source: found, target });
+        }),
     );
     for (const pair of pairs) operands.push(pair);
     await operands.drainTo(0);

@@ -40,6 +40,18 @@ describe('the pool', () => {
     expect(snapshot(to)).toEqual(snapshot(from));
   });
 
+  test.for(['up', 'down'])('small files go %s hundreds at a time', async (direction) => {
+    const { host, relay } = await farHost({ link: { rttMs: 50 } });
+    const { begin, from, to } = bench(Object.fromEntries(Array.from({ length: 300 }, (_, i) => [`t/${i}`, 'x'])));
+    const { transfer, finished } = begin(direction, host, 't');
+    let most = 0;
+    relay.onTraffic = () => {
+      most = Math.max(most, transfer.progress.filesActive);
+    };
+    await finished;
+    expect([most > 150, snapshot(to)]).toEqual([true, snapshot(from)]);
+  });
+
   test('pinned requests and their size are obeyed', async () => {
     const { host, relay } = await farHost({ link: { rttMs: 2 } });
     const { transfer, finished } = bench({ big: MiB }).begin('down', host, 'big', {
