@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto';
 import { ignore } from '../../../base/async.js';
-import { MiB } from '../../../base/bytes.js';
 import { DiskError } from '../../device.js';
 import { serverOf } from './address.js';
 import type { Deadline } from './deadline.js';
@@ -10,18 +9,13 @@ import { describeStatus, type Exchange, succeeded } from './http-client.js';
 import { ReadRun } from './read-merger.js';
 import { Redirect } from './scheme.js';
 
-const LARGEST_REHEARSAL = 32 * MiB;
-const IGNORES_RANGE = 'the server does not apply the range of a PUT';
-
-class WritesRefused extends DiskError {
-  constructor(why: string) {
-    super('EPERM', `${why}, so nothing can be written (use -r, or --filter=cow)`);
-  }
-}
+const NO_SCRATCH_FILE = 'the server takes no scratch file to try a ranged PUT on';
+const VOUCH = 'if you know that it applies Content-Range, give ranged-put=true';
 
 /**
  * Writes by PUT with Content-Range (RFC 9110, section 14.5). A server that does not know that header replaces the whole
  * image with the few bytes sent and reports success, so each server must pass a trial before it gets a real write.
+ * The trial is never made on the image.
  */
 export class RangedWriter {
   /** Whether a PUT may have changed the image, after which its tag and time say nothing. */
@@ -30,7 +24,7 @@ export class RangedWriter {
   }
 
   private puts = 0;
-  private readonly trials = new Map<string, Promise<void>>();
+  private readonly trials = new Map<string, Promise<string | undefined>>();
 
   constructor(
     private readonly http: HttpScheme,
@@ -39,83 +33,58 @@ export class RangedWriter {
   ) {}
 
   async write(url: URL, size: number, data: Buffer, offset: number, deadline: Deadline): Promise<void> {
-    if (!this.skipTrial) await this.passTrial(url, size, offset + data.length - 1, deadline);
-    const status = await this.putImage(url, rangedPut(data, offset, size), deadline);
+    // A redirect may have led to another server since the disk was opened.
+    const refusal = await this.refusal(url, deadline);
+    if (refusal) throw new DiskError('EPERM', refusal);
+    this.puts++;
+    const status = await this.status(url, rangedPut(data, offset, size), deadline);
+    if (changedNothing(status)) this.puts--;
     const code = [413, 507].includes(status) ? 'ENOSPC' : [401, 403, 405].includes(status) ? 'EPERM' : 'EIO';
     // 202 only promises to do it later.
     if (!succeeded(status) || status === 202) throw new DiskError(code, describeStatus(status));
   }
 
-  private passTrial(url: URL, size: number, spareByte: number, deadline: Deadline): Promise<void> {
+  /** Why the image may not be written, if so. A server's passing trouble is thrown, and not held against it. */
+  async refusal(url: URL, deadline: Deadline): Promise<string | undefined> {
+    if (this.skipTrial) return undefined;
     const place = `${serverOf(url)}${url.pathname}`;
     const trial =
       this.trials.get(place) ??
-      this.trial(url, size, spareByte, deadline).catch((error) => {
-        if (!(error instanceof WritesRefused)) this.trials.delete(place);
+      this.trial(url, deadline).catch((error) => {
+        this.trials.delete(place);
         throw error;
       });
     this.trials.set(place, trial);
     return trial;
   }
 
-  private async trial(url: URL, size: number, spareByte: number, deadline: Deadline): Promise<void> {
+  private async trial(image: URL, deadline: Deadline): Promise<string | undefined> {
     // This throws the redirect if the image is elsewhere.
-    await this.http.stat(url, deadline);
-    if (await this.tryOnScratchFile(url, deadline)) return;
-    if (size <= LARGEST_REHEARSAL) return this.tryOnImage(url, size, spareByte, deadline);
-    throw new WritesRefused(
-      'the server takes no scratch file to try a ranged PUT on, and ranged-put=true does not vouch for it',
-    );
-  }
-
-  /** False if the server takes no new file beside the image. */
-  private async tryOnScratchFile(image: URL, deadline: Deadline): Promise<boolean> {
+    await this.http.stat(image, deadline);
     const url = new URL(image);
     url.pathname += `.tsh-trial-${randomBytes(6).toString('hex')}`;
-    const ask = (exchange: Exchange): Promise<number> =>
-      this.status(url, exchange, deadline).catch((error) => (error instanceof Redirect ? 302 : Promise.reject(error)));
+    const ask = async (exchange: Exchange): Promise<number> => {
+      const status = await this.status(url, exchange, deadline).catch((error) =>
+        error instanceof Redirect ? 302 : Promise.reject(error),
+      );
+      if (isPassingTrouble(status)) throw new Error(`${describeStatus(status)} for a scratch file; ${VOUCH}`);
+      return status;
+    };
     const absent = async (): Promise<boolean> =>
       (await ask({ method: 'GET', headers: [['Range', 'bytes=0-0']] })) === 404;
     // Anything but "not found" may mean that the server ignores the path, and that this is the image itself.
-    if (!(await absent())) return false;
+    if (!(await absent())) return `${NO_SCRATCH_FILE}; ${VOUCH}`;
     const created = await ask({ method: 'PUT', body: Buffer.from('abcdefgh') });
-    if (created === 405 || created === 501) throw refusal(created);
-    if (!succeeded(created) || (await absent())) return false;
+    if (!succeeded(created) || (await absent())) return `${NO_SCRATCH_FILE} (${describeStatus(created)}); ${VOUCH}`;
     try {
       const status = await ask(rangedPut(Buffer.from('XY'), 3, 8));
-      if (!succeeded(status)) throw refusal(status);
-      if (!(await this.holds(url, Buffer.from('abcXYfgh'), deadline))) throw new WritesRefused(IGNORES_RANGE);
-      return true;
+      if (!succeeded(status)) return `the server answers a ranged PUT with ${describeStatus(status)}`;
+      const applied = await this.holds(url, Buffer.from('abcXYfgh'), deadline);
+      return applied ? undefined : 'the server does not apply the range of a PUT';
     } finally {
       const removed = succeeded(await ask({ method: 'DELETE' }).catch(() => 0));
       if (!removed) this.warn(`the scratch file ${url.pathname} could not be removed from the server`);
     }
-  }
-
-  /** With a copy of the image in hand, changes one byte that the client is about to overwrite anyway. */
-  private async tryOnImage(url: URL, size: number, at: number, deadline: Deadline): Promise<void> {
-    const image = await this.download(url, size, deadline);
-    const flip = (): number => image.writeUInt8(image.readUInt8(at) ^ 0xff, at);
-    flip();
-    let passed = false;
-    let refused = false;
-    try {
-      const status = await this.putImage(url, rangedPut(image.subarray(at, at + 1), at, size), deadline);
-      refused = changedNothing(status);
-      if (!succeeded(status)) throw refusal(status);
-      passed = await this.holds(url, image, deadline);
-    } finally {
-      flip();
-      if (!passed && !refused) await this.restore(url, image, deadline);
-    }
-    if (!passed) throw new WritesRefused(IGNORES_RANGE);
-  }
-
-  private async restore(url: URL, image: Buffer, deadline: Deadline): Promise<void> {
-    const intact = (): Promise<boolean | undefined> => this.holds(url, image, deadline).catch(ignore);
-    if (await intact()) return;
-    await this.putImage(url, { method: 'PUT', body: image }, deadline).catch(ignore);
-    if (!(await intact())) throw new WritesRefused('the trial of a ranged PUT failed, and may have damaged the image');
   }
 
   private async holds(url: URL, expected: Buffer, deadline: Deadline): Promise<boolean> {
@@ -128,13 +97,6 @@ export class RangedWriter {
     await this.http.read(url, new ReadRun([{ buffer, offset: 0, resolve: ignore, reject: ignore }]), ignore, deadline);
     deadline.progress(true);
     return buffer;
-  }
-
-  private async putImage(url: URL, put: Exchange, deadline: Deadline): Promise<number> {
-    this.puts++;
-    const status = await this.status(url, put, deadline);
-    if (changedNothing(status)) this.puts--;
-    return status;
   }
 
   private async status(url: URL, exchange: Exchange, deadline: Deadline): Promise<number> {
@@ -153,8 +115,6 @@ function changedNothing(status: number): boolean {
   return (status >= 400 && status < 500) || status === 501;
 }
 
-/** A server's passing trouble is not held against it. */
-function refusal(status: number): Error {
-  const why = `the server answers a ranged PUT with ${describeStatus(status)}`;
-  return changedNothing(status) && ![401, 408, 429].includes(status) ? new WritesRefused(why) : new Error(why);
+function isPassingTrouble(status: number): boolean {
+  return [401, 408, 429].includes(status) || (status >= 500 && status !== 501);
 }

@@ -11,6 +11,7 @@ import { difference, Redirect, type Scheme, type SizedVersion, type Version } fr
 import type { Trace } from './trace.js';
 
 const MOST_REDIRECTS = 30;
+const FTP_IS_READ_ONLY = 'FTP cannot write inside a file';
 /** About what a copying client has in flight. Runs are kept short enough to spread it over all the connections. */
 const SHARED_OUT = 32 * MiB;
 
@@ -46,8 +47,15 @@ export class RemoteImage {
   }
 
   /** Known once `size` has answered. */
-  get writable(): boolean {
+  get overHttp(): boolean {
     return isHttp(this.location);
+  }
+
+  /** Why the server cannot be trusted with a write, if it cannot. */
+  whyReadOnly(): Promise<string | undefined> {
+    return this.request('try a write beside', async (url, deadline) =>
+      isHttp(url) ? this.settings.writer.refusal(url, deadline) : FTP_IS_READ_ONLY,
+    ).catch(describeCause);
   }
 
   async size(): Promise<number> {
@@ -61,7 +69,7 @@ export class RemoteImage {
   async write(data: Buffer, offset: number): Promise<void> {
     const size = await this.size();
     await this.request('write', async (url, deadline) => {
-      if (!isHttp(url)) throw new DiskError('EPERM', 'FTP cannot write inside a file');
+      if (!isHttp(url)) throw new DiskError('EPERM', FTP_IS_READ_ONLY);
       await this.settings.writer.write(url, size, data, offset, deadline);
     });
   }

@@ -56,14 +56,23 @@ export async function configureRemote(
   });
   server.signal.addEventListener('abort', () => image.interrupt(), { once: true });
 
+  let told: string | undefined;
+  const takesWrites = async (): Promise<boolean> => {
+    const why = await image.whyReadOnly();
+    if (why && why !== told) log.warn(`the export is read-only: ${why}`);
+    told = why;
+    return !why;
+  };
+
   return {
-    async open() {
+    async open(readonly) {
       const size = await image.size();
+      const writable = !readonly && image.overHttp && (await takesWrites());
       return {
         size,
         multiConn: true,
         read: (buffer, offset) => image.read(buffer, offset),
-        write: image.writable ? (data, offset) => image.write(data, offset) : undefined,
+        write: writable ? (data, offset) => image.write(data, offset) : undefined,
         close: () => config.cookiejar && cookies?.save(config.cookiejar),
       };
     },

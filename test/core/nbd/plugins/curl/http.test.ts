@@ -18,7 +18,7 @@ describe.concurrent('the size', () => {
     const web = await startWeb(({ method }, response) => {
       if (method === 'HEAD') return typeof status === 'number' ? response.writeHead(status).end() : response.destroy();
     });
-    await expectServed(web, await openDisk([web.url]));
+    await expectServed(web, await openDisk(['-r', web.url]));
     expect(web.requests[1].headers.range).toBe('bytes=0-0');
   });
 
@@ -28,7 +28,7 @@ describe.concurrent('the size', () => {
       if (method === 'HEAD') return response.writeHead(200, { 'content-length': size, 'accept-ranges': 'bytes' }).end();
       return response.writeHead(206, { 'content-range': `bytes ${range.slice(6)}/${size}` }).end(range.slice(6, 16));
     });
-    const disk = await openDisk([web.url]);
+    const disk = await openDisk(['-r', web.url]);
     expect([disk.size, `${await readDisk(disk, 5_000_000_123, 10)}`]).toEqual([size, '5000000123']);
   });
 });
@@ -63,7 +63,7 @@ describe.concurrent('a wrong answer to a read is an I/O error that names its cau
     ],
   ])('%s', async ([, answer, cause, ...words]) => {
     const web = await startWeb(({ headers }, response) => headers.range === 'bytes=1000-1099' && [answer(response)]);
-    const served = await startStack([web.url, ...words]);
+    const served = await startStack(['-r', web.url, ...words]);
     const disk = await until(() => served.open().catch(() => undefined));
     await expect(readDisk(disk, 1000, 100)).rejects.toMatchObject({
       code: 'EIO',
@@ -74,7 +74,7 @@ describe.concurrent('a wrong answer to a read is an I/O error that names its cau
 
   test('a stop does not wait for a silent server', async () => {
     const web = await startWeb(({ method }) => method === 'GET');
-    const served = await startStack([web.url]);
+    const served = await startStack(['-r', web.url]);
     const reading = readDisk(await served.open()).catch((error) => error.message);
     await until(() => web.requests.length === 2);
     await served.stop();
@@ -89,7 +89,7 @@ describe.concurrent('a redirect', () => {
       if (url === '/latest') return redirect(response, `disk.img?${signature}`);
       if (!url.endsWith(`?${signature}`)) return response.writeHead(410).end();
     });
-    const disk = await openDisk([`${web.origin}/latest`]);
+    const disk = await openDisk(['-r', `${web.origin}/latest`]);
     await expectServed(web, disk);
     signature = 2;
     await expectServed(web, disk);
@@ -110,7 +110,7 @@ describe.concurrent('a redirect', () => {
         'last-modified': new Date(times[mirror]).toUTCString(),
       });
     });
-    const disk = await openDisk([`${web.origin}/latest`]);
+    const disk = await openDisk(['-r', `${web.origin}/latest`]);
     mirror = '/b';
     await expectServed(web, disk);
     mirror = '/c';
@@ -122,7 +122,7 @@ describe.concurrent('a redirect', () => {
     const web = await startWeb(({ path }, response) => redirect(response, path === '/step' ? other.url : '/step'));
     const fixed = ['user=ann', 'password=pw', 'cookie=id=1', 'header=X-Token: t', 'header=User-Agent: disks'];
     const scripts = ['header-script=echo Authorization: t', 'cookie-script=echo id=1', 'user-agent=disks'];
-    for (const words of [fixed, scripts]) await expectServed(other, await openDisk([web.url, ...words]));
+    for (const words of [fixed, scripts]) await expectServed(other, await openDisk(['-r', web.url, ...words]));
     for (const { headers } of web.requests)
       expect(headers).toMatchObject({ authorization: expect.any(String), cookie: 'id=1' });
     for (const {
@@ -134,15 +134,15 @@ describe.concurrent('a redirect', () => {
 
   test('is an error in a loop, or with followlocation=false', async () => {
     const web = await startWeb((_, response) => redirect(response, '/again'));
-    await expect(openDisk([web.url])).rejects.toThrow('more than 30 redirects');
-    await expect(openDisk([web.url, 'followlocation=false'])).rejects.toThrow('followlocation is false');
+    await expect(openDisk(['-r', web.url])).rejects.toThrow('more than 30 redirects');
+    await expect(openDisk(['-r', web.url, 'followlocation=false'])).rejects.toThrow('followlocation is false');
   });
 });
 
 describe.concurrent('headers', () => {
   const sent = async (...words) => {
     const web = await startWeb();
-    await openDisk([web.url, ...words]);
+    await openDisk(['-r', web.url, ...words]);
     const { host, connection, ...headers } = web.requests[0].headers;
     return headers;
   };
@@ -160,7 +160,7 @@ describe.concurrent('headers', () => {
   test('from a script see $url as data and $iteration, and may end in CRLF', async () => {
     const web = await startWeb();
     const url = `${web.url}?a='$(b)"`;
-    await openDisk([url, 'header-script=printf "X-Url: %s\\r\\n\\r\\nX-Run: $iteration\\r\\n" "$url"']);
+    await openDisk(['-r', url, 'header-script=printf "X-Url: %s\\r\\n\\r\\nX-Run: $iteration\\r\\n" "$url"']);
     expect(web.requests[0].headers).toMatchObject({ 'x-url': url, 'x-run': '0' });
   });
 });
@@ -174,7 +174,7 @@ describe.concurrent.for([
   test('runs again, once for all waiting reads, when its token expires mid-copy', async () => {
     let valid = 'run=0';
     const web = await startWeb(({ headers }, response) => headers[header] !== valid && response.writeHead(401).end());
-    const disk = await openDisk([web.url, `${kind}-script=${script}`]);
+    const disk = await openDisk(['-r', web.url, `${kind}-script=${script}`]);
     await expectServed(web, disk);
     valid = 'run=1';
     await Promise.all(Array.from({ length: 8 }, () => expectServed(web, disk)));
@@ -187,7 +187,7 @@ describe.concurrent.for([
   test('runs again when its renewal is due', async () => {
     const web = await startWeb();
     const began = Date.now();
-    const disk = await openDisk([web.url, `${kind}-script=${script}`, `${kind}-script-renew=1`]);
+    const disk = await openDisk(['-r', web.url, `${kind}-script=${script}`, `${kind}-script-renew=1`]);
     await until(async () => (await readDisk(disk, 0, 1)) && runs(web).includes('run=1'));
     expect(Date.now() - began).toBeGreaterThanOrEqual(1000);
   });
@@ -199,7 +199,7 @@ describe.concurrent.for([
     ['sleep 100', /timed out|did not finish/, 'timeout=1'],
   ])('that does %s fails the request, and nothing is sent', async ([failing, cause, ...words]) => {
     const web = await startWeb();
-    await expect(openDisk([web.url, `${kind}-script=${failing}`, ...words])).rejects.toThrow(cause);
+    await expect(openDisk(['-r', web.url, `${kind}-script=${failing}`, ...words])).rejects.toThrow(cause);
     expect(web.requests).toEqual([]);
   });
 });
@@ -213,8 +213,8 @@ describe.concurrent('cookies', () => {
 
   test('from the server are kept only with cookiefile=, which may be empty', async () => {
     const web = await startWeb(gate);
-    await expect(openDisk([`${web.origin}/login`])).rejects.toThrow('HTTP 403');
-    await expectServed(web, await openDisk([`${web.origin}/login`, 'cookiefile=', 'cookie=own=0']));
+    await expect(openDisk(['-r', `${web.origin}/login`])).rejects.toThrow('HTTP 403');
+    await expectServed(web, await openDisk(['-r', `${web.origin}/login`, 'cookiefile=', 'cookie=own=0']));
     expect(web.requests.at(-1).headers.cookie).toBe('pass=1; long=2; own=0');
   });
 
@@ -222,7 +222,7 @@ describe.concurrent('cookies', () => {
     const web = await startWeb(gate);
     const jar = join(scratchFolder(), 'jar');
     writeFileSync(jar, '127.0.0.1\tFALSE\t/\tFALSE\t0\told\tx\n.disks.test\tTRUE\t/a\tTRUE\t4000000000\tkept\ty\n');
-    await (await openDisk([`${web.origin}/login`, `cookiejar=${jar}`])).close();
+    await (await openDisk(['-r', `${web.origin}/login`, `cookiejar=${jar}`])).close();
     expect(web.requests[0].headers.cookie).toBe('old=x');
     expect(readFileSync(jar, 'utf8')).toContain('.disks.test\tTRUE\t/a\tTRUE\t4000000000\tkept\ty\n');
     expect(statSync(jar).mode & 0o777).toBe(0o600);
@@ -241,14 +241,14 @@ describe.concurrent('cookies', () => {
     ],
   ])('come from a file %s', async ([, text]) => {
     const web = await startWeb();
-    const served = await startStack([web.url, `cookiefile=${writeFiles(scratchFolder(), { text })}/text`]);
+    const served = await startStack(['-r', web.url, `cookiefile=${writeFiles(scratchFolder(), { text })}/text`]);
     await served.open();
     expect([web.requests[0].headers.cookie, served.logged]).toEqual(['pass=1', []]);
   });
 
   test('never overwrite a cookiejar= that is some other file', async () => {
     const folder = writeFiles(scratchFolder(), { notes: 'my only copy\n' });
-    await expect(startStack([(await startWeb()).url, `cookiejar=${folder}/notes`])).rejects.toThrow(
+    await expect(startStack(['-r', (await startWeb()).url, `cookiejar=${folder}/notes`])).rejects.toThrow(
       'not a cookie file',
     );
   });
@@ -268,8 +268,8 @@ describe.concurrent('a write', () => {
   const unchanged = (web) =>
     expect([...web.files.keys(), web.files.get('/disk.img').equals(web.content)]).toEqual(['/disk.img', true]);
 
-  test.for([true, false])('arrives, and leaves no scratch file (the server takes new files: %s)', async (newFiles) => {
-    const web = await startWeb(takingPuts({ newFiles }));
+  test('arrives, and leaves no scratch file', async () => {
+    const web = await startWeb(takingPuts());
     const disk = await openDisk([web.url]);
     await Promise.all([disk.write(data, 500), disk.write(data, 0)]);
     for (const at of [0, 500]) data.copy(web.content, at);
@@ -278,41 +278,50 @@ describe.concurrent('a write', () => {
     expect(disk.flush).toBeUndefined();
   });
 
+  const ignoringPaths = (request, ...rest) => takingPuts()(Object.assign(request, { path: '/disk.img' }), ...rest);
   test.for([
     ['replaces the file', takingPuts({ appliesRange: false }), 'does not apply the range'],
-    [
-      'replaces the file and takes no other',
-      takingPuts({ appliesRange: false, newFiles: false }),
-      'does not apply the range',
-    ],
+    ['takes no new file', takingPuts({ newFiles: false }), 'HTTP 403.*ranged-put=true'],
+    ['ignores the path', ignoringPaths, 'ranged-put=true'],
     [
       'says yes and does nothing',
       ({ method }, response) => method === 'PUT' && response.writeHead(200).end(),
-      'does not apply',
+      'no scratch file',
     ],
-    ['takes no PUT', undefined, 'HTTP 405'],
-  ])('is refused and nothing is lost if the server %s', async ([, server, cause]) => {
+    ['takes no PUT', undefined, 'HTTP 405.*ranged-put=true'],
+  ])('is not offered, and the image gets no PUT, if the server %s', async ([, server, cause]) => {
     const web = await startWeb(server);
-    const disk = await openDisk([web.url]);
-    await expect(disk.write(data, 500)).rejects.toMatchObject({ code: 'EPERM', message: expect.stringMatching(cause) });
+    const { open, logged } = await startStack([web.url]);
+    const [disk, second] = [await open(), await open()];
+    expect([disk.write, second.write]).toEqual([undefined, undefined]);
+    expect(logged).toEqual([expect.stringMatching(`^warning: the export is read-only: .*${cause}`)]);
+    expect(asked(web)).not.toContain('PUT /disk.img');
     unchanged(web);
     await expectServed(web, disk);
   });
 
-  test('never takes the image for a scratch file on a server that ignores the path', async () => {
-    const puts = takingPuts();
-    const web = await startWeb((request, ...rest) => puts(Object.assign(request, { path: '/disk.img' }), ...rest));
-    await (await openDisk([web.url])).write(data, 9);
-    data.copy(web.content, 9);
-    unchanged(web);
+  test('is offered to the next client once the server has got over its trouble', async () => {
+    let busy = true;
+    const web = await startWeb((request, response, web) =>
+      busy && request.method === 'PUT' ? response.writeHead(503).end() : takingPuts()(request, response, web),
+    );
+    const { open } = await startStack([web.url]);
+    expect((await open()).write).toBeUndefined();
+    busy = false;
+    expect((await open()).write).toBeDefined();
   });
 
-  test('to a large image that allows no trial needs ranged-put=true', async () => {
+  test.for(['-r', '--filter=cow'])('is not even tried under %s', async (word) => {
+    const web = await startWeb(takingPuts());
+    await openDisk([word, web.url]);
+    expect(asked(web)).toEqual(['HEAD /disk.img']);
+  });
+
+  test('to a server that allows no trial needs ranged-put=true', async () => {
     const web = await startWeb(takingPuts({ newFiles: false }));
-    web.files.set('/disk.img', Buffer.alloc(33 * 2 ** 20));
-    await expect((await openDisk([web.url])).write(data, 5)).rejects.toThrow('ranged-put=true');
     await (await openDisk([web.url, 'ranged-put=true'])).write(data, 5);
-    expect(web.files.get('/disk.img').subarray(5, 12)).toEqual(data);
+    data.copy(web.content, 5);
+    unchanged(web);
   });
 
   test('that finds the server full gets ENOSPC', async () => {
@@ -332,7 +341,7 @@ describe.concurrent('the log', () => {
     );
     web.files.set('/SECRET-path', web.content);
     const url = `${web.url.replace('//', '//ann:SECRET-password@')}?SECRET-query`;
-    const served = await startStack([url, 'cookie=a=SECRET-cookie', 'header-script=echo X-Token: SECRET-token'], {
+    const served = await startStack(['-r', url, 'cookie=a=SECRET-cookie', 'header-script=echo X-Token: SECRET-token'], {
       debugFlags,
     });
     const failure = await readDisk(await served.open()).catch((error) => error.message);
@@ -377,7 +386,7 @@ test.for([
   await once(socks.listen(0, '127.0.0.1'), 'listening');
   onCleanUp(() => void socks.close());
   const words = [`proxy=${scheme}://127.0.0.1:${socks.address().port}`, `resolve=disks.test:${port}:127.0.0.1`];
-  await expectServed(web, await openDisk([`http://disks.test:${port}/disk.img`, ...words]));
+  await expectServed(web, await openDisk(['-r', `http://disks.test:${port}/disk.img`, ...words]));
   expect(targets).toEqual([wanted]);
 });
 
@@ -407,5 +416,5 @@ test.for([
   [['proxy=gopher://host.test'], "a proxy's protocol is one of"],
   [['connections=0'], 'connections= takes a whole number from 1'],
 ])('%j is refused at the start', async ([words, cause]) => {
-  await expect(startStack(['curl', 'url=http://host.test/disk', ...words])).rejects.toThrow(cause);
+  await expect(startStack(['-r', 'curl', 'url=http://host.test/disk', ...words])).rejects.toThrow(cause);
 });

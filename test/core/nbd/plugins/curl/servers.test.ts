@@ -153,10 +153,10 @@ describe('with nginx', () => {
     await expect(readAll([`${http}/private/disk.img`, 'user=ann', 'password=no'])).rejects.toThrow('HTTP 401');
   });
 
-  test("nginx's WebDAV takes no ranged PUT, so a write is refused and the folder stays as it was", async () => {
+  test("nginx's WebDAV takes no ranged PUT, so the disk is read-only and the folder stays as it was", async () => {
     for (const origin of [http, https]) {
       const disk = await openDisk([`${origin}/dav/disk.img`, cainfo]);
-      await expect(disk.write(Buffer.from('new'), 10)).rejects.toMatchObject({ code: 'EPERM' });
+      expect(disk.write).toBeUndefined();
     }
     expect(await must('ls', [join(root, 'dav')])).toBe('disk.img\n');
     expect(readFileSync(join(root, 'dav/disk.img')).equals(content)).toBe(true);
