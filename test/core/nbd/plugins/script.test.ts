@@ -108,9 +108,11 @@ test.each([
 test('what a read leaves unwritten is zeros, and bytes that it returns are used', async () => {
   expect(await text(await openDisk([withRead('(buffer) => buffer.write("a")')]))).toBe('a\0\0\0');
   expect(await text(await openDisk([withRead('() => Buffer.from("abcd")')]))).toBe('abcd');
+  expect(await text(await openDisk([withRead('() => new Response("efgh").arrayBuffer()')]))).toBe('efgh');
 });
 
 test.each([
+  ['() => "abcd"', 'EIO', 'gave a string or an array instead of a buffer'],
   ['() => { throw Object.assign(new Error("full"), { code: "ENOSPC" }); }', 'ENOSPC', 'full (disk.ts:2)'],
   ['async () => { await 0;\n\n null.x; }', 'EIO', "Cannot read properties of null (reading 'x') (disk.ts:4)"],
   ['() => { throw "a string"; }', 'EIO', 'a string'],

@@ -1,4 +1,5 @@
 import { basename, parse } from 'node:path';
+import { isAnyArrayBuffer } from 'node:util/types';
 import { errorCode, TshError, UsageError } from '../../../base/errors.js';
 import { quoted } from '../../../base/text.js';
 import { type BlockDevice, DiskError } from '../../device.js';
@@ -84,12 +85,15 @@ async function guardedDevice(script: string, handle: Loose | undefined, guard: G
   const device: Loose = {
     async read(buffer: Buffer, offset: number) {
       const own = Buffer.alloc(buffer.length);
-      const result = (await read(own, offset)) as Uint8Array | { bytesRead?: number } | undefined;
-      const isData = result instanceof Uint8Array && result.buffer !== own.buffer;
-      const length = isData ? result.length : ((result as { bytesRead?: number })?.bytesRead ?? own.length);
+      const result = await read(own, offset);
+      // Taken for "I have filled the buffer", these would be served as zeros.
+      if (typeof result === 'string' || Array.isArray(result))
+        throw new DiskError('EIO', `${basename(script)}: read: gave a string or an array instead of a buffer`);
+      const data = returnedBytes(result, own);
+      const length = data?.length ?? (result as { bytesRead?: number } | undefined)?.bytesRead ?? own.length;
       if (length !== own.length)
         throw new DiskError('EIO', `${basename(script)}: read: gave ${length} bytes instead of ${own.length}`);
-      buffer.set(isData ? result : own);
+      buffer.set(data ?? own);
     },
     write: write && ((data: Buffer, ...rest: unknown[]) => write(Buffer.from(data), ...rest)),
   };
@@ -99,6 +103,13 @@ async function guardedDevice(script: string, handle: Loose | undefined, guard: G
     device[name] = typeof value === 'bigint' ? Number(value) : value;
   }
   return device as unknown as BlockDevice;
+}
+
+/** Undefined unless the result is bytes, and other than the buffer that was to be filled. */
+function returnedBytes(result: unknown, own: Buffer): Uint8Array | undefined {
+  if (isAnyArrayBuffer(result)) return new Uint8Array(result);
+  if (!ArrayBuffer.isView(result) || result.buffer === own.buffer) return undefined;
+  return new Uint8Array(result.buffer, result.byteOffset, result.byteLength);
 }
 
 function exportList(script: string, given: unknown): Export[] {
