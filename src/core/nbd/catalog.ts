@@ -33,6 +33,10 @@ export function expandShortForm(word: string): string[] {
   if (library) return [library];
   if (/^ssh:\/\//i.test(word)) return sshUriWords(word);
   const found = statIfThere(word);
+  // It would otherwise pass for HOST:PATH. The rest is not repeated, because it may hold a password.
+  const scheme = !found && /^(sftp|scp|s3|gs|smb|nfs|iscsi|rbd|rsync|tftp):\/\//i.exec(word)?.[1];
+  if (scheme)
+    throw new UsageError(`${scheme}:// is not supported`, { hint: 'For SSH, use HOST:PATH or ssh://HOST/PATH.' });
   const [, user, host, path] = (!found && /^(?:([^/:]+)@)?(\[[^/\]]+\]|[^/:@]+):(.*)$/s.exec(word)) || [];
   if (host) return ['ssh', `host=${host.replace(/^\[|\]$/g, '')}`, `path=${path}`, ...(user ? [`user=${user}`] : [])];
   if (MODULE.test(word)) return ['script', `script=${word}`];

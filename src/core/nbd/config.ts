@@ -21,6 +21,14 @@ export function shareOutWords(words: string[], filters: Unit[], plugin: Plugin):
     const [key, value] = pair ?? [plugin.main as string, word];
     const share = pair ? shares[units.findIndex((unit) => takes(unit, key))] : shares.at(-1);
     if (!share) throw unknownKey(key, units);
+    // As when *.img matches two files: the client would get, and write to, only the last.
+    if (
+      !pair &&
+      plugin.params?.[key] &&
+      plugin.params[key].spec.presence !== 'repeated' &&
+      share.some(([given]) => given === key)
+    )
+      throw new UsageError(`${plugin.name} takes one ${key}=, but a second value follows without a key`);
     share.push([key, value]);
   }
   for (const [i, unit] of units.entries()) checkRequired(unit, shares[i] ?? []);

@@ -36,6 +36,7 @@ test('parameters take their types, defaults, aliases and repeats, and a bare val
 test.each([
   [[], 'probe needs size=SIZE'],
   [['1', 'sise=2'], 'unknown parameter "sise" for probe'],
+  [['1', '2'], 'probe takes one size=, but a second value follows without a key'],
   [['1.5G'], 'size= takes a size such as 4096, 512K or 1G, not "1.5G"'],
   [['-1'], 'size= takes a size'],
   [['8P'], 'size= takes a size below 8P'],
@@ -125,4 +126,8 @@ test.each([
   ['nbd+unix:///?socket=s', ['nbd', 'uri=nbd+unix:///?socket=s']],
 ])('%s stands for %j', (word, words) => {
   expect(expandShortForm(word)).toEqual(words);
+});
+
+test('a URL of another protocol is refused by name, and not taken for HOST:PATH', () => {
+  expect(() => expandShortForm('sftp://ann:secret@db1/disk.img')).toThrow(/^sftp:\/\/ is not supported$/);
 });
