@@ -1,9 +1,10 @@
 import { once } from 'node:events';
 import type { Socket } from 'node:net';
 import { abortable, deferred, ignore } from '../../core/base/async.js';
-import { describeCause } from '../../core/base/errors.js';
+import { describeCause, TshError } from '../../core/base/errors.js';
 import { version } from '../../core/base/version.js';
 import { findFilter, findPlugin } from '../../core/nbd/catalog.js';
+import { loadNative } from '../../core/nbd/native.js';
 import type { Plugin } from '../../core/nbd/plugin.js';
 import { plugins } from '../../core/nbd/plugins/index.js';
 import { type Address, type Listener, listen } from '../../core/nbd/server/listen.js';
@@ -88,10 +89,14 @@ export default class NbdServe extends NbdkitFlags {
     if (this.logTo) await reporter.logTo(this.logTo);
     const setting = { ...(await this.serverSetting(log)), onEvent: reporter.client.bind(reporter) };
     const identity = (this.user ?? this.group) === undefined ? {} : findIdentity(this.user, this.group);
+    // The user that we become may be unable to read it.
+    if (identity.uid !== undefined) await loadNative();
     const finished = new AbortController();
     const signal = AbortSignal.any([this.signal, finished.signal]);
     const login = { env, prompter: prompterFor(this.context.terminal), onEvent: reporter.login.bind(reporter) };
-    const options = { log, env, login, signal, readonly: this.readonly, stdinTaken: this.single };
+    const folders: string[] = [];
+    const handOver = (folder: string): void => void folders.push(folder);
+    const options = { log, env, login, signal, handOver, readonly: this.readonly, stdinTaken: this.single };
     const building = buildStack(this.words, { ...options, filters: this.filters, debugFlags: this.debugFlags().units });
     const stack = await abortable(building, signal);
     const server = new NbdServer(stack, setting);
@@ -104,7 +109,7 @@ export default class NbdServe extends NbdkitFlags {
         void unprivileged.promise.then(() => server.serve(socket));
       };
       const admitClients = (): void => {
-        become(identity);
+        become(identity, folders);
         unprivileged.resolve();
       };
       listener = address && (await listen(address, { accept, error }));
@@ -123,7 +128,7 @@ export default class NbdServe extends NbdkitFlags {
       listener?.close();
       await server.stop();
       finished.abort();
-      await abortable(stack.stop(), AbortSignal.timeout(STOP_LIMIT_MS));
+      await stopInTime(stack);
       if (listener) reporter.stopped(server.activity);
     }
   }
@@ -178,6 +183,15 @@ export default class NbdServe extends NbdkitFlags {
       ...(tls && { tls: tls.required ? '2' : '1' }),
     };
   }
+}
+
+async function stopInTime(stack: Stack): Promise<void> {
+  const limit = new AbortController();
+  const tooLate = new TshError(`${stack.names.join(', ')} did not stop within ${STOP_LIMIT_MS / 1000} s`, {
+    hint: 'Writes that no client had flushed may be lost.',
+  });
+  const timer = setTimeout(() => limit.abort(tooLate), STOP_LIMIT_MS);
+  await abortable(stack.stop(), limit.signal).finally(() => clearTimeout(timer));
 }
 
 interface Running {

@@ -24,6 +24,8 @@ export interface ServerContext {
   stdinTaken: boolean;
   /** Aborts when the server is told to stop. */
   signal: AbortSignal;
+  /** Has a private folder, with what it then holds, given to the user of -u when the server becomes that user. */
+  handOver(folder: string): void;
 }
 
 export type Peer =
@@ -93,8 +95,8 @@ export interface Plugin<P extends Params = Params, State = unknown> extends Unit
 
 /** The layers under a filter. Whatever it opens and leaves open is closed after it. */
 export interface Below {
-  /** With the client's own export name and `readonly`, unless they are given. */
-  open(changes?: { exportName?: string; readonly?: boolean }): Promise<Layer>;
+  /** With the client's own export name, `readonly` and `signal`, unless they are given. */
+  open(changes?: { exportName?: string; readonly?: boolean; signal?: AbortSignal }): Promise<Layer>;
   listExports(): Promise<Export[]>;
   defaultExport(): Promise<string>;
 }

@@ -77,10 +77,10 @@ export function localClient(changes: Partial<ClientContext> = {}): ClientContext
 
 export function serverContext(name: string, options: StackOptions): ServerContext {
   const { readonly = false, log = silentLog, env = process.env, stdinTaken = false } = options;
-  const { login = { env }, signal = new AbortController().signal } = options;
+  const { login = { env }, signal = new AbortController().signal, handOver = ignore } = options;
   const own = Object.entries(options.debugFlags ?? {}).filter(([flag]) => flag.startsWith(`${name}.`));
   const debugFlags = Object.fromEntries(own.map(([flag, value]) => [flag.slice(name.length + 1), value]));
-  return { readonly, log, env, stdinTaken, login, signal, debugFlags };
+  return { readonly, log, env, stdinTaken, login, signal, debugFlags, handOver };
 }
 
 function warnOfUnusedFlags(units: Unit[], { debugFlags = {}, log }: StackOptions): void {
@@ -168,8 +168,8 @@ function reach(next: Stack, client: ClientContext): Below & { closeAll(): Promis
   return {
     listExports: () => next.listExports(client),
     defaultExport: () => next.defaultExport(client),
-    async open({ exportName = client.exportName, readonly = client.readonly } = {}) {
-      const layer = await next.open({ ...client, exportName, readonly });
+    async open({ exportName = client.exportName, readonly = client.readonly, signal = client.signal } = {}) {
+      const layer = await next.open({ ...client, exportName, readonly, signal });
       opened.add(layer);
       return { ...layer, close: () => layer.close().finally(() => opened.delete(layer)) };
     },

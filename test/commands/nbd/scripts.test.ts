@@ -1,4 +1,4 @@
-import { chmodSync, readdirSync } from 'node:fs';
+import { chmodSync, readdirSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { expect, test } from 'vitest';
 import { run, startTsh, TSH, tsh, until } from '../../support/process.js';
@@ -64,4 +64,17 @@ test.concurrent('a script that never ends does not keep the server from stopping
   server.child.kill('SIGTERM');
   expect([(await server.done).status, (await client).status]).toEqual([0, 1]);
   expect(readdirSync(cwd)).toContain('unloaded');
+});
+
+test.concurrent('under -u a script runs as that user, who gets its $tmpdir but nothing that is linked there', async () => {
+  const [cwd, TMPDIR] = [writeFiles(scratchFolder(), { other: '' }), scratchFolder()];
+  chmodSync(TMPDIR, 0o1777);
+  const words = [
+    `get_ready=cd $tmpdir; : >disk; chmod 600 disk; ln ${cwd}/other hard; ln -s ${cwd} soft`,
+    'get_size=echo 5',
+    'pread=id -u >$tmpdir/disk; dd if=$tmpdir/disk of=/dev/stdout bs=5 count=1',
+  ];
+  const served = await tsh(['nbd', 'serve', '-u', 'nobody', 'eval', ...words, ...COPY_OUT], { env: { TMPDIR } });
+  expect(served).toMatchObject({ status: 0, stdout: '65534', stderr: '' });
+  expect([statSync(cwd).uid, statSync(join(cwd, 'other')).uid, readdirSync(TMPDIR)]).toEqual([0, 0, []]);
 });

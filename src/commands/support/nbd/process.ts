@@ -1,3 +1,4 @@
+import { lchownSync, lstatSync, readdirSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { Duplex, type Readable, type Writable } from 'node:stream';
 import { describeCause, TshError } from '../../../core/base/errors.js';
@@ -60,11 +61,22 @@ function primaryGroup(): number {
   }
 }
 
-export function become({ uid, gid }: Identity): void {
+/** `folders` go to the new user first. */
+export function become({ uid, gid }: Identity, folders: string[]): void {
   const posix = process as Required<typeof process>;
+  if (uid !== undefined) for (const folder of folders) giveAway(Buffer.from(folder), lstatSync(folder).dev, uid);
   if (gid !== undefined && posix.geteuid() === 0) posix.setgroups([gid]);
   if (gid !== undefined) posix.setgid(gid);
   if (uid !== undefined) posix.setuid(uid);
+}
+
+/** What a script has linked or mounted there is not the server's to give. A folder goes last, while it is still private. */
+function giveAway(path: Buffer, device: number, uid: number): void {
+  const stats = lstatSync(path);
+  if (stats.dev !== device || (!stats.isDirectory() && stats.nlink > 1)) return;
+  for (const name of stats.isDirectory() ? readdirSync(path, 'buffer') : [])
+    giveAway(Buffer.concat([path, Buffer.from('/'), name]), device, uid);
+  lchownSync(path, uid, -1);
 }
 
 /** Two streams as one. Duplex.from would call a write back while the buffer is still in use. */

@@ -1,6 +1,8 @@
+import { setMaxListeners } from 'node:events';
 import { ignore } from '../../base/async.js';
 import { MiB } from '../../base/bytes.js';
-import { UsageError } from '../../base/errors.js';
+import { TshError, UsageError } from '../../base/errors.js';
+import { formatBytes } from '../../base/units.js';
 import type { BlockDevice, Layer } from '../device.js';
 import { param } from '../params.js';
 import { defineFilter } from '../plugin.js';
@@ -29,12 +31,14 @@ export default defineFilter({
     return { config, limits, folder: temporaryFolder(server), caches: new PerExport<BlockCache>() };
   },
   async connect(below, { config, limits, folder, caches }, client) {
-    const next = await below.open();
+    let owesWrites = (): boolean => false;
+    const next = await below.open({ signal: abortingUnless(() => owesWrites(), client.signal) });
     const cache = await sharedBy(caches, { below, next, client }, async () => {
       return new BlockCache(await Overlay.create(folder, next.size, config['cache-min-block-size']), limits);
     });
     // With no flush to offer, a client could never ask for what is held to be written.
     const mode = config.cache === 'writeback' && !next.flush ? 'writethrough' : config.cache;
+    owesWrites = () => mode === 'writeback' && cache.unwrittenBytes > 0;
     return {
       ...next,
       async read(buffer, offset) {
@@ -47,8 +51,25 @@ export default defineFilter({
       ...(next.write && { writethrough, writeback, unsafe }[mode](next, cache)),
     };
   },
-  stop: ({ caches }) => caches.closeEach(({ overlay }) => overlay.store.close()),
+  async stop({ config, caches }) {
+    let lost = 0;
+    await caches.closeEach(async (cache) => {
+      await cache.close();
+      lost += cache.unwrittenBytes;
+    });
+    if (lost > 0 && config.cache !== 'unsafe')
+      throw new TshError(`cache: ${formatBytes(lost)} of unflushed writes could not be written, and are lost`);
+  },
 });
+
+/** The layers below give up once a client has gone, which they must not while its writes have yet to go down. */
+function abortingUnless(busy: () => boolean, gone: AbortSignal): AbortSignal {
+  if (gone.aborted) return gone;
+  const controller = new AbortController();
+  setMaxListeners(0, controller.signal);
+  gone.addEventListener('abort', () => busy() || controller.abort(gone.reason), { once: true });
+  return controller.signal;
+}
 
 function writethrough(next: Layer, cache: BlockCache): Partial<BlockDevice> {
   const clearing = (kind: 'zero' | 'trim'): BlockDevice['zero'] => {

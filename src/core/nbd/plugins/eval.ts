@@ -68,7 +68,7 @@ function pluginOf(given: Fragments, server: ServerContext): ShellPlugin {
     can_extents: given.can_extents ?? implied('extents'),
     can_cache: given.can_cache ?? implied('cache', 'echo native'),
   };
-  const workspace = new Workspace();
+  const workspace = new Workspace(server);
   const commands = new Map<string, string[]>();
   for (const [method, text] of Object.entries(fragments))
     if (text !== undefined) commands.set(method, workspace.save(method, text));

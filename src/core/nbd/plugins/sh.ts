@@ -18,7 +18,7 @@ export default {
   name: 'sh',
   summary,
   async load(script, server) {
-    const workspace = new Workspace();
+    const workspace = new Workspace(server);
     const command = script === '-' ? workspace.save('script', await inline(server)) : await onDisk(script, workspace);
     const name = script === '-' ? 'sh' : basename(script);
     const methods = new Methods({ name, tmpdir: workspace.tmpdir, commandFor: () => command }, server);

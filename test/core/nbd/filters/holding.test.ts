@@ -5,6 +5,7 @@ import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { deferred } from '../../../../src/core/base/async.js';
 import { GiB, KiB, MiB } from '../../../../src/core/base/bytes.js';
+import { buildStack, localClient } from '../../../../src/core/nbd/stack.js';
 import { run } from '../../../support/process.js';
 import { scratchFolder } from '../../../support/scratch.js';
 import { openDisk, readDisk, startStack } from '../support/stack.js';
@@ -266,5 +267,46 @@ describe('compressed disks', () => {
     const below = testDisk(stored, { blockSize: { minimum: 512, preferred: 512, maximum: 512 } });
     expect((await readDisk(await openOver(below, '--filter=xz'))).equals(content)).toBe(true);
     expect(below.of('read').filter(({ offset, length }) => offset % 512 || length !== 512)).toEqual([]);
+  });
+});
+
+describe('what cache=writeback holds for a client that leaves without a flush', () => {
+  const leaveAfterWrite = async (below, line) => {
+    const gone = new AbortController();
+    const served = await over(below, line);
+    const disk = await served.open({ signal: gone.signal });
+    await disk.write(Buffer.from('kept'), 5);
+    gone.abort(new Error('the client has gone'));
+    return { served, closed: disk.close().catch((error) => error) };
+  };
+
+  test('goes down through filters that wait or try again', async () => {
+    const below = testDisk();
+    below.before = (kind) => kind === 'write' && below.of('write').length === 1 && Promise.reject(failure('EIO'));
+    const line = '--filter=cache --filter=retry --filter=delay wdelay=1ms retry-delay=1ms';
+    await (await leaveAfterWrite(below, line)).closed;
+    expect(below.content.toString('latin1', 5, 9)).toBe('kept');
+  });
+
+  test('is waited for by a stop', async () => {
+    const below = testDisk();
+    const [writing, mayEnd] = [deferred(), deferred()];
+    below.before = (kind) => kind === 'write' && (writing.resolve() ?? mayEnd.promise);
+    const { served } = await leaveAfterWrite(below, '--filter=cache');
+    await writing.promise;
+    const stopped = served.stack.stop();
+    setImmediate(mayEnd.resolve);
+    await stopped;
+    expect(below.content.toString('latin1', 5, 9)).toBe('kept');
+  });
+
+  test('makes the stop fail if it could not be written', async () => {
+    const below = testDisk();
+    below.before = (kind) => kind === 'write' && Promise.reject(failure('ENOSPC'));
+    const stack = await buildStack([below.plugin], { filters: ['cache'] });
+    const disk = await stack.open(localClient());
+    await disk.write(Buffer.from('lost'), 5);
+    await expect(disk.close()).rejects.toMatchObject({ code: 'ENOSPC' });
+    await expect(stack.stop()).rejects.toThrow(/64.* KiB of unflushed writes could not be written/);
   });
 });

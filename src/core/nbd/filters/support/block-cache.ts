@@ -24,6 +24,15 @@ export class BlockCache {
     if (limits) overlay.store.recent = new Set();
   }
 
+  get unwrittenBytes(): number {
+    return this.dirty.size * this.overlay.blockSize;
+  }
+
+  /** Waits for the blocks that are on their way down. */
+  async close(): Promise<void> {
+    await this.writing.run(async () => this.overlay.store.close(), WRITE_BACK_AT_ONCE);
+  }
+
   /** Makes a change in the overlay alone. */
   async hold(next: Layer, offset: number, length: number, change: () => Promise<void>): Promise<void> {
     const { overlay, dirty } = this;

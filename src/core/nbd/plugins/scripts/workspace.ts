@@ -2,6 +2,7 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { toBytes } from '../../../base/bytes.js';
+import type { ServerContext } from '../../plugin.js';
 
 // A #! line that starts the server itself must not be followed again by the server.
 const OWN_SHEBANG = /^#!.*\b(nbd serve|nbdkit)\b/;
@@ -11,8 +12,9 @@ export class Workspace {
   private readonly folder = mkdtempSync(join(tmpdir(), 'tsh-'));
   readonly tmpdir = join(this.folder, 'tmp');
 
-  constructor() {
+  constructor(server: ServerContext) {
     mkdirSync(this.tmpdir);
+    server.handOver(this.folder);
     // A wrong parameter ends the server before any plugin is stopped.
     process.once('exit', this.remove);
   }
