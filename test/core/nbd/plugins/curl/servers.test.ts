@@ -44,7 +44,7 @@ beforeAll(async () => {
   https = `https://127.0.0.1:${nginx.ports.https}`;
 });
 
-const readAll = async (words, options = {}) => readDisk(await openDisk(['curl', ...words], options));
+const readAll = async (words, options = {}) => readDisk(await openDisk(['-r', 'curl', ...words], options));
 const expectServed = async (words, options = {}) => expect((await readAll(words, options)).equals(content)).toBe(true);
 
 /** Reads the disk at `origin`, and returns nginx's log entry for the GET. */
@@ -90,7 +90,7 @@ describe('with nginx', () => {
   });
 
   test('all clients share at most connections= connections', async () => {
-    const served = await startStack(['curl', `${http}/disk.img?pool`, 'connections=3']);
+    const served = await startStack(['-r', 'curl', `${http}/disk.img?pool`, 'connections=3']);
     const disks = [await served.open(), await served.open()];
     await Promise.all(Array.from({ length: 40 }, (_, i) => readDisk(disks[i % 2], i * 1000, 10)));
     await expect.poll(() => nginx.requests('pool').length).toBe(41);
@@ -98,7 +98,7 @@ describe('with nginx', () => {
   });
 
   test('neighbouring reads that wait for a connection go out as one request', async () => {
-    const disk = await openDisk(['curl', `${http}/disk.img?merged`, 'connections=1']);
+    const disk = await openDisk(['-r', 'curl', `${http}/disk.img?merged`, 'connections=1']);
     const pieces = await Promise.all(Array.from({ length: 200 }, (_, i) => readDisk(disk, i * 1000, 1000)));
     expect(Buffer.concat(pieces).equals(content)).toBe(true);
     await expect
@@ -109,6 +109,7 @@ describe('with nginx', () => {
   test.for(['1.1', '2.0'])('a kept HTTP/%s connection that was cut is replaced without an error', async (version) => {
     const relay = await startRelay(nginx.ports.https);
     const disk = await openDisk([
+      '-r',
       'curl',
       `https://127.0.0.1:${relay.port}/disk.img`,
       cainfo,
@@ -123,6 +124,7 @@ describe('with nginx', () => {
     async (version) => {
       const relay = await startRelay(nginx.ports.https, { mbit: 20 });
       const disk = await openDisk([
+        '-r',
         'curl',
         `https://127.0.0.1:${relay.port}/disk.img`,
         cainfo,
