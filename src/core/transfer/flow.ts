@@ -4,6 +4,8 @@ import { KiB } from '../base/bytes.js';
 
 /** After a stall, a limited copy may catch up by this much time. */
 const BURST_MS = 100;
+/** About what a block's promises and requests cost, which is all that counts when blocks are tiny. */
+const BLOCK_OVERHEAD = 2 * KiB;
 
 /** The gate that every block of a copy passes: it bounds memory, holds the rate limit, and pauses. */
 export class Flow {
@@ -33,11 +35,10 @@ export class Flow {
     return this.paidAt > performance.now();
   }
 
-  /** Under a rate limit, blocks shrink so that the rate is even. */
-  blockSize(preferred: number): number {
-    return this.bytesPerSecond
-      ? Math.min(preferred, Math.ceil(this.bytesPerSecond / 20 / (4 * KiB)) * 4 * KiB)
-      : preferred;
+  /** Tiny requests are made several to a block. Under a rate limit, blocks shrink so that the rate is even. */
+  blockSize(requestSize: number): number {
+    const size = requestSize < BLOCK_OVERHEAD ? 16 * requestSize : requestSize;
+    return this.bytesPerSecond ? Math.min(size, Math.ceil(this.bytesPerSecond / 20 / (4 * KiB)) * 4 * KiB) : size;
   }
 
   async unpaused(): Promise<void> {
@@ -45,9 +46,13 @@ export class Flow {
     this.signal.throwIfAborted();
   }
 
-  /** Waits until a block may start. Its bytes go back through `memory.give`. */
+  release(bytes: number): void {
+    this.memory.give(bytes + BLOCK_OVERHEAD);
+  }
+
+  /** Waits until a block may start. It is released when it is done. */
   async admit(bytes: number): Promise<void> {
-    await this.memory.take(bytes);
+    await this.memory.take(bytes + BLOCK_OVERHEAD);
     try {
       if (this.pause || this.signal.aborted) await this.unpaused();
       if (!this.bytesPerSecond) return;
@@ -56,7 +61,7 @@ export class Flow {
       this.paidAt = startAt + (bytes / this.bytesPerSecond) * 1000;
       if (startAt > now) await sleep(startAt - now, this.signal);
     } catch (error) {
-      this.memory.give(bytes);
+      this.release(bytes);
       throw error;
     }
   }

@@ -69,7 +69,7 @@ export async function pump(flow: Flow, job: PumpJob): Promise<number | undefined
       })
       .finally(() => {
         blocks.delete(block);
-        flow.memory.give(length);
+        flow.release(length);
       });
     blocks.add(block);
     turn = order === 'one-at-a-time' ? block : ready.catch(ignore);
