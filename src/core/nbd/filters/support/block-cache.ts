@@ -112,8 +112,13 @@ export class BlockCache {
   private async evict(next: Layer, blocks: number[]): Promise<void> {
     try {
       await this.writeBack(next, blocks);
-      for (const block of blocks)
-        await this.overlay.locked(...this.rangeOf([block]), async () => this.dropIfClean(block));
+      for (const block of blocks) {
+        // One that has been zeroed meanwhile takes no room, and the disk below knows nothing of its zeros.
+        await this.overlay.locked(
+          ...this.rangeOf([block]),
+          async () => this.overlay.store.isZeros(block) || this.dropIfClean(block),
+        );
+      }
     } finally {
       this.reclaiming = undefined;
     }

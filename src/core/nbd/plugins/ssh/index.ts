@@ -46,7 +46,10 @@ export default definePlugin({
     const files = await RemoteFileSystem.connect(await findHost(params, server), { signal });
     files.pool.subscribe((event) => {
       if (event.type === 'reconnected') log.warn(`${params.host}: connected again`);
-      else log.warn(`${event.reason}; try ${event.attempt} to reconnect${event.delayMs > 0 ? ` in ${formatDuration(event.delayMs)}` : ''}`);
+      else
+        log.warn(
+          `${event.reason}; try ${event.attempt} to reconnect${event.delayMs > 0 ? ` in ${formatDuration(event.delayMs)}` : ''}`,
+        );
     });
     try {
       const create = params.create ? { size: size as number, mode: mode ?? PRIVATE_MODE } : undefined;
