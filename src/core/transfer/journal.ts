@@ -21,6 +21,8 @@ const KEPT_UNREACHED_MS = 180 * DAY_MS;
 export class Journal {
   /** Makes this copy's part files its own. */
   readonly token: string;
+  /** Whether it outlasts this run. That holds after close() too: a file that winds down late must keep its part. */
+  readonly stored: boolean;
   /** The records of files that have a part file or a half-written target. */
   private readonly unfinished = new Map<string, JournalRecord>();
   private descriptor?: number;
@@ -32,6 +34,7 @@ export class Journal {
     private readonly earlier = new Map<string, JournalRecord>(),
   ) {
     this.token = claim?.token ?? newToken();
+    this.stored = claim !== undefined;
     for (const record of earlier.values()) this.note(record);
     if (claim) this.descriptor = openSync(claim.path, 'a');
     // A crash may have left half a line.
@@ -68,11 +71,6 @@ export class Journal {
       found ??
       new Journal(files, Claim.create(folder, key, header), new Map(namings.map((record) => [record.file, record])))
     );
-  }
-
-  /** Whether what is recorded outlasts this run. */
-  get stored(): boolean {
-    return this.descriptor !== undefined;
   }
 
   /** The key of one source with its target. */

@@ -198,6 +198,20 @@ test.for([true, false])(
   },
 );
 
+test('an interrupted download keeps its part file even if its last reads outlast the tidying up', async () => {
+  const { begin, copy, from, to } = bench({ big: SIZE });
+  const host = oddHost(({ type }) => {
+    if (type !== Packet.READ || host.count(type) !== 40) return undefined;
+    first.transfer.cancel();
+    return new Promise(() => {});
+  });
+  const first = begin('down', host, 'big', { tuning: FEW_REQUESTS });
+  await expect(first.finished).rejects.toThrow('interrupted');
+  await expect.poll(() => first.transfer.progress.filesActive).toBe(0);
+  const { bytesSent } = await copy('down', host, 'big');
+  expect([bytesSent < SIZE, snapshot(to)]).toEqual([true, snapshot(from)]);
+});
+
 test('a silent link is noticed, and the copy carries on', async () => {
   const { host, relay } = await link({ sshOptions: ['ServerAliveInterval=1', 'ServerAliveCountMax=1'] });
   const { copy, from, to } = bench({ big: SIZE });
