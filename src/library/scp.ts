@@ -2,7 +2,8 @@ import { Readable } from 'node:stream';
 import { abortable, ignore } from '../core/base/async.js';
 import { KiB } from '../core/base/bytes.js';
 import { ConnectionLostError, RequestRefusedError, TshError, toError, UsageError } from '../core/base/errors.js';
-import { printable, quoted } from '../core/base/text.js';
+import { Tail } from '../core/base/tail.js';
+import { quoted } from '../core/base/text.js';
 import { isPlainName } from '../core/files/paths.js';
 import { pathWord, patternWord, scpCommand } from '../core/scp/command.js';
 import type { ScpEntry } from '../core/scp/entry.js';
@@ -15,7 +16,6 @@ import { checkCount } from './calls.js';
 import { startSession } from './session.js';
 
 const PIECE_SIZE = 64 * KiB;
-const KEPT_COMPLAINT = 500;
 
 export interface ScpOptions {
   /** Offer folders too. */
@@ -66,12 +66,9 @@ export interface ScpPush {
 /** The server's scp, from its start to its exit. */
 async function startScp(connection: Connection, host: string, command: string, signal?: AbortSignal) {
   const session = await startSession((settings) => connection.exec(command, settings), { signal });
-  let complaint = '';
-  session.stderr.on('data', (piece: Buffer) => {
-    complaint = (complaint + piece).slice(-KEPT_COMPLAINT);
-  });
+  const stderr = new Tail(session.stderr);
   const failure = (otherwise: string): TshError =>
-    new TshError(`run scp on ${quoted(host)}: ${printable(complaint.trim().replace(/\s*\n\s*/g, '; ')) || otherwise}`);
+    new TshError(`run scp on ${quoted(host)}: ${stderr.summary || otherwise}`);
   return {
     wire: new ScpWire(session, session, host),
     /** scp ends with 1 whenever an entry was denied. */

@@ -4,6 +4,7 @@ import { text } from 'node:stream/consumers';
 import { abortable, backOffMs, ignore, sleep } from '../base/async.js';
 import { toBytes } from '../base/bytes.js';
 import { describeCause, LoginError } from '../base/errors.js';
+import { Tail } from '../base/tail.js';
 import { printable } from '../base/text.js';
 import type { Connection, ExitStatus } from '../ssh/connection.js';
 import type { Host } from '../ssh/host.js';
@@ -118,10 +119,7 @@ export function asOneCommand(script: string): Buffer {
 
 /** Reads the shell's stderr, and resolves when the shell has ended, with what to say if it should not have. */
 export function explainEnd(node: string, shell: Shell): Promise<NodeError> {
-  let said = '';
-  shell.stderr.on('data', (piece: Buffer) => {
-    said = (said + piece.toString()).slice(-KEPT_STDERR);
-  });
+  const stderr = new Tail(shell.stderr, KEPT_STDERR);
   // An account that may not run commands says so on stdout, as nologin and internal-sftp do.
   let refusal = '';
   let pieces = 0;
@@ -130,7 +128,7 @@ export function explainEnd(node: string, shell: Shell): Promise<NodeError> {
   });
   return shell.ended.then(
     (status) => {
-      const lines = (said || refusal).trim().split('\n');
+      const lines = (stderr.text || refusal).trim().split('\n');
       const complaint = printable(lines.findLast((line) => /Error\b/.test(line)) ?? lines.at(-1) ?? '');
       if (status.code === UNFIT) return new NodeError(node, complaint, { permanent: true });
       return new NodeError(node, `its shell ended with ${describeStatus(status)}${complaint && `: ${complaint}`}`);

@@ -1,6 +1,7 @@
 import { abortable } from '../base/async.js';
 import { Budget } from '../base/budget.js';
 import { KiB } from '../base/bytes.js';
+import { Tail } from '../base/tail.js';
 import { printable } from '../base/text.js';
 import { type NodeError, toNodeError } from './errors.js';
 import { answerInTime, explainEnd, LOGINS_AT_ONCE, type Machine, type Shell } from './machine.js';
@@ -47,12 +48,9 @@ exit`;
   let shell: Shell | undefined;
   try {
     shell = await machine.openShell(script, signal);
-    let output = '';
-    shell.stdout.on('data', (piece: Buffer) => {
-      output = (output + piece.toString()).slice(-KEPT_OUTPUT);
-    });
+    const output = new Tail(shell.stdout, KEPT_OUTPUT);
     const complaint = await answerInTime(explainEnd(machine.name, shell), signal);
-    const [, system = '', cpus, load = '', version] = output.split(mark.text);
+    const [, system = '', cpus, load = '', version] = output.text.split(mark.text);
     if (version === undefined) throw complaint;
     return {
       system: printable(system),

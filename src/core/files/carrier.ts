@@ -1,7 +1,8 @@
 import { ignore } from '../base/async.js';
 import { MiB } from '../base/bytes.js';
 import { ConnectionLostError, RequestRefusedError } from '../base/errors.js';
-import { printable, quoted } from '../base/text.js';
+import { Tail } from '../base/tail.js';
+import { quoted } from '../base/text.js';
 import { SftpClient } from '../sftp/client.js';
 import { INIT_PACKET } from '../sftp/exchange.js';
 import type { Connection, Session } from '../ssh/connection.js';
@@ -60,17 +61,14 @@ export class Carrier {
     const session = await opening.catch((error: unknown) => {
       throw error instanceof RequestRefusedError ? this.noSftp(error) : error;
     });
-    let complaint = '';
-    session.stderr.on('data', (piece: Buffer) => {
-      complaint = (complaint + piece).slice(-300);
-    });
+    const stderr = new Tail(session.stderr);
 
     const client = await SftpClient.start(session, this.host, true).catch(async (error: unknown) => {
       if (!(error instanceof ConnectionLostError)) throw error;
       // Dropbear accepts the subsystem, and only then finds that it has no program for it.
       const exit = await session.exited.catch(ignore);
       if (exit?.code === COMMAND_NOT_FOUND) throw this.noSftp(error);
-      if (complaint.trim()) error.message += `: ${printable(complaint.trim())}`;
+      if (stderr.summary) error.message += `: ${stderr.summary}`;
       throw error;
     });
     this.lanes.push({ client, session, carrier: this, bytesInFlight: 0, openFiles: 0 });

@@ -3,8 +3,9 @@
 import type { Readable, Writable } from 'node:stream';
 import { ByteQueue } from '../base/byte-queue.js';
 import { fromBytes, KiB, toBytes } from '../base/bytes.js';
-import { ConnectionLostError, TshError } from '../base/errors.js';
+import { TshError } from '../base/errors.js';
 import { printable, quoted } from '../base/text.js';
+import { connectionLost, LOGIN_SCRIPT_HINT } from '../ssh/failures.js';
 
 const LONGEST_LINE = 8 * KiB;
 const NEWLINE = 0x0a;
@@ -63,7 +64,7 @@ export class ScpWire {
     if (code === Answer.WARNING) return new ScpWarning(message);
     if (code === Answer.FATAL) return new ScpError(message);
     const error = this.broken(`it sent ${quoted((String.fromCharCode(code) + text).slice(0, 80))}`);
-    error.hint = "A login script may be printing it: make the shell's start-up files silent when there is no terminal.";
+    error.hint = LOGIN_SCRIPT_HINT;
     return error;
   }
 
@@ -85,7 +86,7 @@ export class ScpWire {
   }
 
   ended(): Error {
-    return new ConnectionLostError(`connection to ${quoted(this.peer)} lost: scp ended early`);
+    return connectionLost(this.peer, 'scp ended early');
   }
 
   private async fill(count: number): Promise<boolean> {

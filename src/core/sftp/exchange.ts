@@ -4,6 +4,7 @@ import { KiB, MiB, totalLength } from '../base/bytes.js';
 import { ConnectionLostError, describeCause, toError } from '../base/errors.js';
 import { quoted } from '../base/text.js';
 import type { Channel } from '../ssh/connection.js';
+import { connectionLost, LOGIN_SCRIPT_HINT } from '../ssh/failures.js';
 import { FieldReader, FieldWriter, Packet, ProtocolError, VERSION } from './protocol.js';
 
 /** OpenSSH stops at 256 KiB, but other servers send a whole large directory in one reply. */
@@ -101,7 +102,7 @@ export class Exchange {
   }
 
   private lost(cause: string): Error {
-    return new ConnectionLostError(`connection to ${quoted(this.peer)} lost: ${cause}`);
+    return connectionLost(this.peer, cause);
   }
 
   private receive(piece: Buffer): void {
@@ -134,7 +135,7 @@ export class Exchange {
     if (!this.preamble?.length) return undefined;
     const start = quoted(this.preamble.toString('utf8', 0, 80).trim());
     return new ProtocolError(`start SFTP on ${quoted(this.peer)}: the server printed ${start} in place of SFTP 3`, {
-      hint: "A login script may be printing it: make the shell's start-up files silent when there is no terminal.",
+      hint: LOGIN_SCRIPT_HINT,
     });
   }
 

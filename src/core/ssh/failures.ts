@@ -14,3 +14,7 @@ export function connectionClosed(name: string): ConnectionLostError {
 export function refusal(name: string, operation: string): RequestRefusedError {
   return new RequestRefusedError(`${operation} on ${quoted(name)}: refused by the server`);
 }
+
+/** For text that came where a protocol should have begun. */
+export const LOGIN_SCRIPT_HINT =
+  "A login script may be printing it: make the shell's start-up files silent when there is no terminal.";

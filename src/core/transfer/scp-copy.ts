@@ -2,7 +2,8 @@ import type { Readable, Writable } from 'node:stream';
 import { ignore } from '../base/async.js';
 import { MiB } from '../base/bytes.js';
 import { ConnectionLostError, TshError, toError } from '../base/errors.js';
-import { printable, quoted } from '../base/text.js';
+import { Tail } from '../base/tail.js';
+import { quoted } from '../base/text.js';
 import { localFiles } from '../files/local.js';
 import type { SftpHost } from '../files/pool.js';
 import { pathWord, patternWord, scpCommand } from '../scp/command.js';
@@ -160,22 +161,19 @@ async function converse(
 ): Promise<void> {
   const session: Session = await connection.exec(command);
   session.on('error', ignore).setReceiveWindow?.(RECEIVE_WINDOW);
-  let complaint = '';
-  session.stderr.on('data', (piece: Buffer) => {
-    complaint = (complaint + piece).slice(-500);
-  });
+  const stderr = new Tail(session.stderr);
   const failuresBefore = run.failures.length;
-  const said = (): string => printable(complaint.trim().replace(/\s*\n\s*/g, '; '));
   try {
     await talk(new ScpWire(session, session, name));
     session.end().resume();
     const { code, signal } = await session.exited;
+    const said = stderr.summary;
     // scp also ends with 1 when we have turned an entry down, for a failure or for --exclude.
-    const explained = code === 1 && (run.failures.length > failuresBefore || (run.options.exclude?.length && !said()));
+    const explained = code === 1 && (run.failures.length > failuresBefore || (run.options.exclude?.length && !said));
     if ((code || signal) && !explained)
-      throw new ScpWarning(`run scp on ${quoted(name)}: ${said() || `it ended with ${signal ?? `status ${code}`}`}`);
+      throw new ScpWarning(`run scp on ${quoted(name)}: ${said || `it ended with ${signal ?? `status ${code}`}`}`);
   } catch (error) {
-    if (error instanceof ConnectionLostError && said()) error.message += `: ${said()}`;
+    if (error instanceof ConnectionLostError && stderr.summary) error.message += `: ${stderr.summary}`;
     if (!(error instanceof ScpWarning)) throw error;
     run.fail(`${name}:`, error);
   } finally {

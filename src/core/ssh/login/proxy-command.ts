@@ -1,13 +1,14 @@
 import { spawn } from 'node:child_process';
 import { Duplex } from 'node:stream';
+import { StringDecoder } from 'node:string_decoder';
 import { ignore, sleep } from '../../base/async.js';
 import { describeCause } from '../../base/errors.js';
+import { Tail } from '../../base/tail.js';
 import { printable, printableLines } from '../../base/text.js';
 import { expandCommand } from '../config/tokens.js';
 import type { Attempt } from './attempt.js';
 import type { Route } from './route.js';
 
-const MOST_KEPT_COMPLAINT = 500;
 /** A command's output ends a moment before its status is known. */
 const WAIT_FOR_STATUS_MS = 1000;
 
@@ -20,15 +21,13 @@ export function startProxyCommand({ config, env, extra, report }: Attempt, templ
     detached: extra,
     env: extra ? { ...env, SSH_ASKPASS_REQUIRE: 'never' } : env,
   });
-  let complaint = '';
-  child.stderr.setEncoding('utf8').on('data', (text: string) => {
-    complaint = (complaint + text).slice(-MOST_KEPT_COMPLAINT);
-    report('instruction', printableLines(text));
-  });
+  const said = new Tail(child.stderr);
+  const decoder = new StringDecoder();
+  child.stderr.on('data', (piece: Buffer) => report('instruction', printableLines(decoder.write(piece))));
   const ending = new Promise<string | undefined>((resolve) => {
     child.on('error', (error) => resolve(`ProxyCommand could not start: ${describeCause(error)}`));
     child.on('close', (status) => {
-      const lastLine = printable(complaint.trim().split('\n').at(-1) ?? '');
+      const lastLine = said.lines.at(-1) ?? '';
       resolve(status ? `ProxyCommand ended with status ${status}${lastLine && `: ${lastLine}`}` : undefined);
     });
   });

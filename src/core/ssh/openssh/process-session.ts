@@ -1,13 +1,12 @@
 import { PassThrough } from 'node:stream';
 import { deferred, ignore } from '../../base/async.js';
-import { printableLines } from '../../base/text.js';
+import { Tail } from '../../base/tail.js';
 import type { ExitStatus, Session } from '../connection.js';
 import type { SshProcess } from './launcher.js';
 import { StreamChannel } from './stream-channel.js';
 
 /** ssh's status for its own failures, which a remote program may also end with. */
 export const SSH_FAILED = 255;
-const KEPT_STDERR = 2048;
 
 /** Says what went wrong, if anything, when ssh failed. `heard` is whether the program wrote any output. */
 export type Diagnose = (lastLines: string[], heard: boolean) => Promise<Error | undefined>;
@@ -25,7 +24,6 @@ export class ProcessSession extends StreamChannel implements Session {
     super(child.stdout, child.stdin, () => exit.promise.then(ignore, (error: Error) => error), false);
     this.exited = exit.promise;
     let heard = false;
-    let said = '';
     this.answered = new Promise((resolve, reject) => {
       child.stdout.once('data', () => {
         heard = true;
@@ -34,13 +32,11 @@ export class ProcessSession extends StreamChannel implements Session {
       this.exited.then(() => resolve(false), reject);
     });
     this.answered.catch(ignore);
-    child.stderr.on('data', (piece: Buffer) => {
-      said = (said + piece.subarray(-KEPT_STDERR)).slice(-KEPT_STDERR);
-    });
+    const said = new Tail(child.stderr);
     child.stderr.pipe(this.stderr);
     child.on('close', async (code) => {
       const failed = code === null || code === SSH_FAILED;
-      const error = failed ? await diagnose(printableLines(said).split('\n').filter(Boolean), heard) : undefined;
+      const error = failed ? await diagnose(said.lines, heard) : undefined;
       if (error) exit.reject(error);
       else exit.resolve({ code: code ?? undefined });
       this.closeOnceRead();
