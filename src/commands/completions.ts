@@ -1,14 +1,13 @@
 import { readFile } from 'node:fs/promises';
-import { basename } from 'node:path';
 import { UsageError } from '../core/base/errors.js';
 import { quoted } from '../core/base/text.js';
 import { type Manual, TshCommand } from './support/command.js';
 import { isShell, SHELLS, type Shell } from './support/completion/line.js';
 import { type Completes, flag } from './support/flags.js';
+import { renamed } from './support/help.js';
+import { PLAIN_NAME } from './support/program-name.js';
 
 const SCRIPTS: Record<Shell, string> = { bash: 'tsh.bash', zsh: '_tsh', fish: 'tsh.fish' };
-/** What may stand unquoted in all three scripts, as a command and in a function's name. */
-const PLAIN_NAME = /^\w[\w.+-]*$/;
 
 export default class CompletionsCommand extends TshCommand {
   static manual: Manual = {
@@ -29,11 +28,11 @@ export default class CompletionsCommand extends TshCommand {
     const [shell, extra] = this.operands;
     if (shell === undefined || extra !== undefined) throw new UsageError(`name one shell: ${SHELLS.join(', ')}`);
     if (!isShell(shell)) throw new UsageError(`the shell is one of ${SHELLS.join(', ')}, not ${quoted(shell)}`);
-    const name = this.name ?? basename(process.argv[1] ?? '').replace(/^main\.js$/, 'tsh');
+    const name = this.name ?? this.context.program;
     if (!PLAIN_NAME.test(name)) throw new UsageError(`--name takes letters, digits and _ . + -, not ${quoted(name)}`);
     // This runs from dist/, beside completions/.
     const script = await readFile(new URL(`../completions/${SCRIPTS[shell]}`, import.meta.url), 'utf8');
-    this.context.stdout.write(script.replace(/(?<![a-z])tsh\b/g, name));
+    this.context.stdout.write(renamed(script, name));
     return 0;
   }
 }

@@ -5,7 +5,7 @@ import type { CopyOptions } from '../core/transfer/options.js';
 import type { Transfer } from '../core/transfer/transfer.js';
 import { reportTransfer } from '../tui/transfer/report.js';
 import type { Manual } from './support/command.js';
-import { type Completes, flag } from './support/flags.js';
+import { type Completes, flag, jsonFlag } from './support/flags.js';
 import { parseRemotePath, type RemotePath } from './support/remote-path.js';
 import { TransferCommand } from './support/transfer-command.js';
 
@@ -44,7 +44,7 @@ export default class CpCommand extends TransferCommand {
   fsync = flag.boolean('--fsync', 'Flush each file to its disk');
   inPlace = flag.boolean('--inplace', 'Write under the final name, with no part file');
   noResume = flag.boolean('--no-resume', 'Start afresh, whatever an earlier run left');
-  json = flag.boolean('--json', 'Print events, one JSON object a line');
+  json = jsonFlag();
 
   async execute(): Promise<number> {
     const { failures } = await (this.receiving || this.sending ? (await this.farEnd()).done : this.copyAndReport());

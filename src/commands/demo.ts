@@ -3,14 +3,14 @@ import { withDemo } from '../core/demo/demo.js';
 import { DemoReport } from '../tui/demo-report.js';
 import { reportTransfer } from '../tui/transfer/report.js';
 import { type Manual, TshCommand } from './support/command.js';
-import { type Completes, flag } from './support/flags.js';
+import { type Completes, flag, jsonFlag } from './support/flags.js';
 
 export default class DemoCommand extends TshCommand {
   static manual: Manual = {
     summary: 'Watch a copy over a simulated long link',
-    synopsis: ['[flags] [PATH]'],
+    synopsis: ['[FLAG...] [PATH]'],
     details:
-      'Starts a private SSH server with throwaway keys, copies PATH or some made-up files to it, compares the\n' +
+      'Starts a private SSH server with throwaway keys, copies PATH or some made-up files to it, compares the ' +
       'checksums and cleans up. It needs no sshd, and never touches ~/.ssh.',
     examples: [
       ['Copy made-up files', 'tsh demo'],
@@ -19,8 +19,8 @@ export default class DemoCommand extends TshCommand {
   };
   static operandsComplete: Completes[] = ['file', []];
 
-  quiet = flag.boolean('-q', 'Print errors only');
-  json = flag.boolean('--json', 'Print one JSON event a line');
+  quiet = flag.boolean('-q', 'Show errors only');
+  json = jsonFlag();
 
   async execute(): Promise<number> {
     if (this.operands.length > 1) throw new UsageError('give at most one PATH');

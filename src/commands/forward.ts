@@ -13,7 +13,7 @@ import { ForwardReporter } from '../tui/forward/reporter.js';
 import { type Detach, inBackground, writePidFile } from './support/background.js';
 import { runCaptive } from './support/captive.js';
 import type { Manual } from './support/command.js';
-import { type Completes, flag } from './support/flags.js';
+import { type Completes, flag, jsonFlag } from './support/flags.js';
 import { loggingTo, openLog } from './support/log-file.js';
 import { LoginCommand, sshFlag } from './support/login-command.js';
 
@@ -22,7 +22,7 @@ const NO_SESSION = { refused: 'tsh forward starts no session; use tsh ssh' };
 export default class ForwardCommand extends LoginCommand {
   static manual: Manual = {
     summary: 'Forward ports through SSH, and keep them up',
-    synopsis: ['[FLAGS] (-L|-R|-D SPEC)... [DESTINATION]', '[FLAGS] DESTINATION'],
+    synopsis: ['[FLAG...] (-L|-R|-D SPEC)... [DESTINATION]', '[FLAG...] DESTINATION'],
     details: [
       'A SPEC is [BIND:]PORT:HOST:HOSTPORT, or [BIND:]PORT for a SOCKS proxy. The path of a Unix socket may stand ' +
         "for either end, and port 0 picks a free one. The config's forwards apply too.",
@@ -46,7 +46,7 @@ export default class ForwardCommand extends LoginCommand {
     completes: 'file',
   });
   command = flag.string('--run', 'COMMAND', 'Run this once the tunnels are up, and end with it');
-  json = flag.boolean('--json', 'Write events to standard output, one a line');
+  json = jsonFlag();
   quiet = flag.boolean('-q', 'Show errors only');
   logFile = sshFlag.logFile();
 

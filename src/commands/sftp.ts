@@ -86,8 +86,11 @@ export default class SftpCommand extends TransferCommand {
       return { destination: { host: posix.basename(this.serverCommand(this.serverProgram)[0] ?? '') }, path: '' };
     }
     const place = parseRemotePath(operand) ?? { destination: parseDestination(operand), path: '' };
-    if (local !== undefined && place.path === '')
-      throw new UsageError(`${quoted(local)} is where a file would go, but ${quoted(operand)} names none`);
+    if (local !== undefined && place.path === '') {
+      const hint =
+        this.preserve && /^\d+$/.test(operand) ? 'The port goes with -P.' : 'To fetch a file, write HOST:FILE.';
+      throw new UsageError(`one operand too many: ${quoted(local)}`, { hint });
+    }
     return place;
   }
 

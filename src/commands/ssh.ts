@@ -25,7 +25,7 @@ const FAILED = 255;
 export default class SshCommand extends SshFlags {
   static manual: Manual = {
     summary: 'Run a command or a shell on a server',
-    synopsis: ['[FLAGS] DESTINATION [COMMAND...]'],
+    synopsis: ['[FLAG...] DESTINATION [COMMAND...]'],
     details:
       "DESTINATION is [USER@]HOST or ssh://[USER@]HOST[:PORT]. The status is the command's, or 255 if tsh itself " +
       'fails. In a shell, Enter ~ ? lists the escapes, and Enter ~ . ends the connection.',
@@ -63,7 +63,7 @@ export default class SshCommand extends SshFlags {
     const systemFlag = this.given.find(({ name }) => SYSTEM_FLAGS.includes(name))?.name;
     if (systemFlag) return this.handOver(systemFlag);
     const [destination] = this.operands;
-    if (destination === undefined) throw new UsageError('the destination is missing');
+    if (destination === undefined) throw new UsageError('a destination is needed');
     this.log = this.logFile === undefined ? undefined : openLog(this.logFile);
     const host = await resolveHost(destination, this.login());
     if (this.showConfig) return this.printConfig(host.config);

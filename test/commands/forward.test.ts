@@ -98,7 +98,7 @@ describe.concurrent('tsh forward', () => {
     relay.cut();
     expect(await running.done).toMatchObject({
       status: 255,
-      stderr: expect.stringMatching(/trying again in.*\n.*log in/s),
+      stderr: expect.stringMatching(/reconnecting.*\n.*log in/s),
     });
   });
 
@@ -168,7 +168,7 @@ describe.concurrent('tsh forward', () => {
       const pid = detachedPid(pidFile);
       expect(await echoed(Number(stdout), 'before')).toBe('before');
       relay.cut();
-      await until(() => /Z .*trying again.*Z ready\n$/s.test(readFileSync(log, 'utf8')));
+      await until(() => /Z .*reconnecting.*Z ready\n$/s.test(readFileSync(log, 'utf8')));
       expect(await echoed(Number(stdout), 'after')).toBe('after');
       process.kill(pid);
       await expect.poll(() => existsSync(pidFile)).toBe(false);
@@ -243,7 +243,7 @@ describe.concurrent('tsh forward', () => {
   test.for([
     [['-L', '5555:imap', 'near'], '-L "5555:imap": the target "imap" lacks its port\n             The form is -L'],
     [['near'], 'nothing to forward to "near"'],
-    [['-D0'], 'the destination is missing'],
+    [['-D0'], 'a destination is needed'],
     [['-L0:a:1', '-L0:b:1'], '-L names both "a" and "b"'],
     [['-D0', 'near', 'sleep', '1'], 'unexpected "sleep"'],
     [['-f', '--run=true', '-D0', 'near'], '-f and --run cannot be used together'],

@@ -92,7 +92,7 @@ describe.concurrent('a command', () => {
 
 describe.concurrent('the command line', () => {
   test.for([
-    [[], 'the destination is missing'],
+    [[], 'a destination is needed'],
     [['-Z', 'near'], 'unknown flag -Z'],
     [['-f', 'near'], '-f needs a command, or -N'],
     [['-W', 'db', 'near'], '-W takes HOST:PORT'],

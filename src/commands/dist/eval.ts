@@ -8,7 +8,7 @@ import { JobsCommand } from '../support/jobs-command.js';
 export default class DistEvalCommand extends JobsCommand {
   static manual: Manual = {
     summary: 'Share JavaScript expressions among nodes, and print their values',
-    synopsis: ['-H NODES [flags] EXPRESSION...', '--slurm [flags] EXPRESSION...'],
+    synopsis: ['-H NODES [FLAG...] EXPRESSION...', '--slurm [FLAG...] EXPRESSION...'],
     details:
       "Each expression is evaluated once, on one of the nodes. Node's own modules are there by name, as in " +
       '`node -e`, and await works. Values come in the order of the expressions.',

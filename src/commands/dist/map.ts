@@ -11,7 +11,11 @@ import { JobsCommand } from '../support/jobs-command.js';
 export default class DistMapCommand extends JobsCommand {
   static manual: Manual = {
     summary: 'Run a command or a function for each line of input, across nodes',
-    synopsis: ['-H NODES [flags] COMMAND', '-H NODES [flags] --js FUNCTION | --module FILE', '--slurm [flags] ...'],
+    synopsis: [
+      '-H NODES [FLAG...] COMMAND',
+      '-H NODES [FLAG...] --js FUNCTION | --module FILE',
+      '--slurm [FLAG...] ...',
+    ],
     details:
       'In COMMAND, {} is the item, {.} the item without its extension, {/} its base name, {//} its folder, {/.} ' +
       'its base name without the extension and {#} its number. With none of them, the item is added at the end. ' +

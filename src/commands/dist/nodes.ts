@@ -9,7 +9,7 @@ import { DistCommand, distFlag } from '../support/dist-command.js';
 export default class DistNodesCommand extends DistCommand {
   static manual: Manual = {
     summary: 'Show which nodes can be reached, with their Node version, CPUs and load',
-    synopsis: ['-H NODES [flags]'],
+    synopsis: ['-H NODES [FLAG...]'],
     examples: [['Check a fleet before using it', "tsh dist nodes -H 'web[01-20],db1'"]],
   };
 

@@ -16,7 +16,7 @@ import { LoginCommand } from '../support/login-command.js';
 export default class DistReplCommand extends LoginCommand {
   static manual: Manual = {
     summary: "Open Node's interactive REPL on a node",
-    synopsis: ['[flags] NODE'],
+    synopsis: ['[FLAG...] NODE'],
     details: "It is Node's own, with its completion, history and await. Ctrl-D or .exit leaves it.",
     examples: [['Look around in a project', 'tsh dist repl --workdir app web01']],
   };

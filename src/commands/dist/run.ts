@@ -8,7 +8,7 @@ import { flag, wholeNumber } from '../support/flags.js';
 export default class DistRunCommand extends DistCommand {
   static manual: Manual = {
     summary: 'Run one command on every node',
-    synopsis: ['-H NODES [flags] COMMAND'],
+    synopsis: ['-H NODES [FLAG...] COMMAND'],
     details:
       "sh runs the command, with no input. Each line of output comes after its node's name. Every node finishes " +
       'whatever happens on the others, and the command is never moved or repeated.',

@@ -18,6 +18,7 @@ import { type Detach, inBackground, writePidFile } from '../support/background.j
 import { runCaptive } from '../support/captive.js';
 import type { Manual } from '../support/command.js';
 import type { Completes } from '../support/flags.js';
+import { helpWidth, wrapped } from '../support/help.js';
 import { dumpConfig, dumpPlugin, unitHelp } from '../support/nbd/describe.js';
 import { NbdkitFlags } from '../support/nbd/flags.js';
 import { become, descriptorsIn, findIdentity, joinStreams, watchParent } from '../support/nbd/process.js';
@@ -28,7 +29,7 @@ const STOP_LIMIT_MS = 30_000;
 export default class NbdServe extends NbdkitFlags {
   static manual: Manual = {
     summary: 'Serve a disk over NBD, from a file, an SSH host, a URL or a script',
-    synopsis: ['[FLAGS] PLUGIN [[KEY=]VALUE...]', '[FLAGS] FILE|HOST:PATH|URL [KEY=VALUE...]'],
+    synopsis: ['[FLAG...] PLUGIN [[KEY=]VALUE...]', '[FLAG...] FILE|HOST:PATH|URL [KEY=VALUE...]'],
     details:
       "It takes nbdkit's command line, but listens only on loopback unless -i says otherwise, and stays in the " +
       'foreground unless -P is given. The second form listens on a private Unix socket and prints its URI. ' +
@@ -57,10 +58,11 @@ export default class NbdServe extends NbdkitFlags {
   }
 
   override async helpText(standard: string): Promise<string> {
+    const width = helpWidth(this.context.stdout);
     const filters = await Promise.all(this.filters.map((name) => findFilter(name)));
-    const sections = filters.map((filter) => unitHelp('Filter', filter));
-    if (this.operands.length > 0) sections.push(unitHelp('Plugin', await this.namedPlugin()));
-    return `${standard}\n${sections.join('\n\n') || this.unitNames}\n`;
+    const sections = filters.map((filter) => unitHelp('Filter', filter, width));
+    if (this.operands.length > 0) sections.push(unitHelp('Plugin', await this.namedPlugin(), width));
+    return `${standard}\n${sections.join('\n\n') || wrapped(this.unitNames, width)}\n`;
   }
 
   private async facts(): Promise<string> {

@@ -5,6 +5,8 @@ import type { FlagsEnd, GivenFlag } from './getopt.js';
 import type { Interrupts } from './interrupts.js';
 
 export interface Surroundings {
+  /** The name that tsh was run by. */
+  program: string;
   openStdin(): NodeJS.ReadStream;
   stdout: NodeJS.WriteStream;
   stderr: NodeJS.WriteStream;

@@ -5,7 +5,7 @@ import { LONGEST_TIMEOUT_MS } from '../../core/dist/executor.js';
 import { expandHosts, readHostsFile } from '../../core/dist/hosts.js';
 import type { Machine } from '../../core/dist/machine.js';
 import { Output } from '../../tui/dist/output.js';
-import { flag } from './flags.js';
+import { flag, jsonFlag } from './flags.js';
 import { LoginCommand } from './login-command.js';
 
 const UNIT_MS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
@@ -13,7 +13,7 @@ const UNIT_MS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 /** Flags that some of the dist commands have and others do not. */
 export const distFlag = {
   node: (): string | undefined => flag.string('--node', 'PATH', 'The Node program on the nodes'),
-  workdir: (): string | undefined => flag.string('--workdir', 'DIR', 'Run in this folder on the nodes'),
+  workdir: (): string | undefined => flag.string('--workdir', 'FOLDER', 'Run in this folder on the nodes'),
   timeout: (what: string): string | undefined =>
     flag.string('--timeout', 'TIME', `Stop ${what} after this long: 30, 1.5s, 10m, 2h`),
 };
@@ -36,7 +36,7 @@ export abstract class DistCommand extends LoginCommand {
   hostLists = flag.list('-H', 'NODES', 'The nodes: a,b,web[01-20]; ":" is this machine', { completes: 'hosts' });
   hostFiles = flag.list('--hosts', 'FILE', 'Read the nodes from this file, one a line', { completes: 'file' });
   quiet = flag.boolean('-q', 'Show only results and errors');
-  json = flag.boolean('--json', 'Write one JSON event a line');
+  json = jsonFlag();
 
   protected override get silent(): boolean {
     return this.quiet;

@@ -77,3 +77,8 @@ export function wholeNumber(name: string, text: string, least: number, most = Nu
   const range = most === Number.MAX_SAFE_INTEGER ? `of ${least} or more` : `from ${least} to ${most}`;
   throw new UsageError(`${name} takes a whole number ${range}, not ${quoted(text)}`);
 }
+
+/** When a command that was given this fails, runCommand writes the last event, `error`. */
+export function jsonFlag(): boolean {
+  return flag.boolean('--json', 'Print events, one JSON object a line');
+}

@@ -35,7 +35,7 @@ export function getopt(
 
   /** Returns whether the flag took a value. */
   const take = (name: string, joined: string | undefined): boolean => {
-    const spec = byName.get(name) ?? unknownFlag(name, byName.keys());
+    const spec = byName.get(name) ?? unknownFlag(name, [...byName.keys()]);
     if (spec.refused) throw new UsageError(`${name} is not supported: ${spec.refused}`);
     const value = spec.value === undefined ? undefined : (joined ?? argv[next++]);
     if (spec.value !== undefined && value === undefined) throw new UsageError(`${name} needs a value: ${spec.value}`);
@@ -63,7 +63,9 @@ export function getopt(
   return { given, operands: operands.concat(argv.slice(next)) };
 }
 
-function unknownFlag(name: string, known: Iterable<string>): never {
-  const meant = name.startsWith('--') ? nearest(name, known) : undefined;
+function unknownFlag(name: string, known: string[]): never {
+  const meant = name.startsWith('--')
+    ? (known.find((flag) => flag.startsWith(name)) ?? nearest(name, known))
+    : undefined;
   throw new UsageError(`unknown flag ${printable(name)}`, { hint: meant && `Did you mean ${meant}?` });
 }

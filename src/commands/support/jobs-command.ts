@@ -33,7 +33,7 @@ export abstract class JobsCommand extends DistCommand {
   sbatch = flag.list('--sbatch', 'ARGS', 'Slurm: more arguments for sbatch');
   via = flag.string('--via', 'HOST', 'Slurm: submit from this login node', { completes: 'host' });
   batch = flag.string('--batch', 'N', 'Slurm: put this many items in each task');
-  spool = flag.string('--spool', 'DIR', 'Slurm: a folder shared with the compute nodes', { completes: 'folder' });
+  spool = flag.string('--spool', 'FOLDER', 'Slurm: a folder shared with the compute nodes', { completes: 'folder' });
 
   protected async runJobs({ task, input, typed, ...report }: Jobs): Promise<number> {
     const { workdir, nodePath, unordered, keepGoing, signal, logPath } = this;

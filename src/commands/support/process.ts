@@ -2,6 +2,7 @@ import { abortable, ignore, sleep } from '../../core/base/async.js';
 import { errorCode, type InterruptedError } from '../../core/base/errors.js';
 import { Terminal } from '../../tui/terminal.js';
 import { Interrupts } from './interrupts.js';
+import { programName } from './program-name.js';
 import { rawArguments } from './raw-arguments.js';
 import { reportFailure, runCommand } from './run.js';
 
@@ -12,6 +13,7 @@ const PATIENCE_MS = 500;
 export async function runProcess(): Promise<void> {
   // The kernel passes all that follows the program on a #! line as one argument.
   const argv = rawArguments().flatMap((word, i) => (i === 0 && /^nbd\s/.test(word) ? word.trim().split(/\s+/) : word));
+  const program = programName(process.argv[1]);
   const terminal = new Terminal(process.stderr, process.env);
   const interrupts = new Interrupts();
   for (const name of ['SIGINT', 'SIGTERM'] as const) process.on(name, () => interrupts.raise(name));
@@ -26,12 +28,13 @@ export async function runProcess(): Promise<void> {
   // A reader that has gone (`| head`) is a reason to stop, not to complain.
   process.stdout.on('error', (error) => {
     if (errorCode(error) === 'EPIPE') interrupts.stop('SIGPIPE');
-    else die(error, 'tsh: write to standard output', false);
+    else die(error, `${program}: write to standard output`, false);
   });
   process.stderr.on('error', () => {});
-  process.on('uncaughtException', (error) => die(error, 'tsh', argv.includes('-v')));
+  process.on('uncaughtException', (error) => die(error, program, argv.includes('-v')));
 
   const surroundings = {
+    program,
     // Opening stdin has side effects on a descriptor shared with other processes, so only those who use it do.
     openStdin: () => process.stdin,
     stdout: process.stdout,

@@ -1,11 +1,13 @@
-import { ConnectError, describeCause, InterruptedError, TshError, UsageError } from '../../core/base/errors.js';
+import { ConnectError, describeCause, hintOf, InterruptedError, TshError, UsageError } from '../../core/base/errors.js';
 import { nearest, printable, printableLines, quoted } from '../../core/base/text.js';
+import { writeEvent } from '../../tui/json.js';
+import { failureLines } from '../../tui/messages.js';
 import type { Terminal } from '../../tui/terminal.js';
 import { catalog } from './catalog.js';
 import type { Surroundings, TshCommand } from './command.js';
 import { declaredFlags } from './flags.js';
 import { getopt } from './getopt.js';
-import { commandHelp, overview } from './help.js';
+import { commandHelp, helpWidth, overview } from './help.js';
 import { instantiate } from './instantiate.js';
 import { signalStatus } from './interrupts.js';
 
@@ -15,8 +17,9 @@ export async function runCommand(
   surroundings: Surroundings,
   onLoaded?: (failureStatus?: number) => void,
 ): Promise<number> {
+  if (argv[0] === 'help') return runCommand([...argv.slice(1), '--help'], surroundings);
   const entry = catalog.find(({ name }) => name.split(' ').every((word, i) => argv[i] === word));
-  const title = entry ? `tsh ${entry.name}` : 'tsh';
+  const title = entry ? `${surroundings.program} ${entry.name}` : surroundings.program;
   let command: TshCommand | undefined;
   let failureStatus: number | undefined;
   try {
@@ -29,50 +32,56 @@ export async function runCommand(
     const { given, operands } = getopt(argv.slice(entry.name.split(' ').length), flags, commandClass.flagsEndAfter);
     command = Object.assign(instantiate(commandClass, given, surroundings), { title, operands });
     if (!command.helpWanted) return await command.execute();
-    surroundings.stdout.write(await command.helpText(commandHelp(title, commandClass.manual, flags)));
+    surroundings.stdout.write(
+      await command.helpText(commandHelp(entry.name, commandClass.manual, flags, surroundings)),
+    );
     return 0;
   } catch (error) {
     if (error instanceof UsageError) error.hint ??= `See ${title} --help.`;
+    if (command?.given.some(({ name }) => name === '--json') && !readerHasGone(error))
+      writeEvent(surroundings.stdout, 'error', { message: describeFailure(error), hint: hintOf(error) });
     const status = reportFailure(error, title, surroundings.terminal, command?.debugging ?? false);
     return error instanceof InterruptedError ? status : (failureStatus ?? status);
   }
 }
 
-async function listCommands(argv: string[], { stdout, stderr }: Surroundings): Promise<number> {
+async function listCommands(argv: string[], { program, stdout, stderr }: Surroundings): Promise<number> {
   const prefix = catalog.some(({ name }) => name.startsWith(`${argv[0]} `)) ? `${argv[0]} ` : '';
+  const entries = catalog.filter(({ name }) => name.startsWith(prefix));
   const word = argv[prefix ? 1 : 0];
   if (word === undefined || ['--help', '-h', 'help'].includes(word)) {
-    (word === undefined ? stderr : stdout).write(await overview(catalog, prefix));
+    const stream = word === undefined ? stderr : stdout;
+    stream.write(await overview(entries, program, helpWidth(stream)));
     return word === undefined ? 1 : 0;
   }
-  const siblings = catalog.filter(({ name }) => name.startsWith(prefix));
-  const meant = nearest(
-    word,
-    siblings.map(({ name }) => name.slice(prefix.length).replace(/ .*/, '')),
-  );
+  if (['-V', 'version'].includes(word))
+    throw new UsageError(`unknown command ${quoted(word)}`, { hint: `Did you mean ${program} --version?` });
+  if (word.startsWith('-')) throw new UsageError(`a command is needed before ${printable(word)}`);
+  // Each word of a name leads to the name so far: "dist" to "dist", and "map" to "dist map".
+  const paths = entries.flatMap(({ name }) => [name.replace(/ .*/, ''), name]);
+  const byLastWord = new Map(paths.map((path) => [path.replace(/.* /, ''), path]));
+  const meant = byLastWord.get(nearest(word, byLastWord.keys()) ?? '');
   throw new UsageError(`unknown command ${quoted(prefix + word)}`, {
-    hint: meant && `Did you mean tsh ${prefix}${meant}?`,
+    hint: meant && `Did you mean ${program} ${meant}?`,
   });
 }
 
 /** Prints an error as one line and its hint, and returns the exit status that it calls for. */
 export function reportFailure(error: unknown, title: string, terminal: Terminal, withStack: boolean): number {
-  if (error instanceof InterruptedError && error.signal === 'SIGPIPE') return signalStatus(error.signal);
-  const lines = [`${title}: ${printable(error instanceof TshError ? error.message : describeUnexpected(error))}`];
-  if (error instanceof TshError && error.hint) {
-    lines.push(
-      ...printableLines(error.hint)
-        .split('\n')
-        .map((line) => ' '.repeat(title.length + 2) + line),
-    );
-  }
+  const lines = failureLines(title, [error], describeFailure);
   if (withStack && error instanceof Error) lines.push(printableLines(error.stack ?? ''));
-  terminal.print(lines.join('\n'));
+  if (!readerHasGone(error)) terminal.print(lines.join('\n'));
   if (error instanceof InterruptedError) return signalStatus(error.signal);
   return error instanceof ConnectError ? 255 : 1;
 }
 
-function describeUnexpected(error: unknown): string {
+function readerHasGone(error: unknown): boolean {
+  return error instanceof InterruptedError && error.signal === 'SIGPIPE';
+}
+
+/** A system error that nobody has explained still names its call and path. */
+function describeFailure(error: unknown): string {
+  if (error instanceof TshError) return error.message;
   const { syscall, path } = (error ?? {}) as NodeJS.ErrnoException;
   return syscall && path ? `${syscall} ${quoted(path)}: ${describeCause(error)}` : describeCause(error);
 }

@@ -53,6 +53,10 @@ export function describeCause(error: unknown): string {
   return (errno === undefined ? undefined : getSystemErrorMap().get(errno)?.[1]) ?? error.message;
 }
 
+export function hintOf(error: unknown): string | undefined {
+  return error instanceof TshError ? error.hint : undefined;
+}
+
 export function toError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(String(thrown));
 }

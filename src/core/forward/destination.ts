@@ -14,9 +14,9 @@ export function impliedDestination(forwards: Forward[]): { destination: Destinat
     return { ...forward, target: { host: 'localhost', port: target.port } };
   });
   const [host, other] = hosts;
-  if (host === undefined) throw new UsageError('the destination is missing');
+  if (host === undefined) throw new UsageError('a destination is needed');
   if (other !== undefined) {
-    throw new UsageError(`the destination is missing, and -L names both ${quoted(host)} and ${quoted(other)}`, {
+    throw new UsageError(`a destination is needed, and -L names both ${quoted(host)} and ${quoted(other)}`, {
       hint: 'Name a server that reaches them all, or run one tsh forward for each.',
     });
   }

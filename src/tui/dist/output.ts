@@ -1,12 +1,11 @@
 import { stripVTControlCharacters } from 'node:util';
 import { fromBytes } from '../../core/base/bytes.js';
-import { describeCause } from '../../core/base/errors.js';
 import { printableLines } from '../../core/base/text.js';
 import { writeEvent } from '../json.js';
+import { failureLines } from '../messages.js';
 import { chooseColours, theme } from '../parts/theme.js';
 import type { Shown } from '../screen.js';
 import type { Terminal } from '../terminal.js';
-import { failureLines, hintOf } from '../transfer/messages.js';
 import type { Progress } from './progress.js';
 
 const VIEW_AFTER_MS = 500;
@@ -71,14 +70,11 @@ export class Output {
     if (mode === 'auto') terminal.print((terminal.live ? (good ? theme.good('✓ ') : theme.bad('✗ ')) : '') + text);
   }
 
-  /** Shows progress while `work` runs. In JSON, an error that ends the work is the last event. */
+  /** Shows progress while `work` runs. */
   async showing<T>(subject: string, progress: Progress, work: () => Promise<T>): Promise<T> {
     const stop = this.json ? this.writeProgress(progress) : this.showViewWhenDue(subject, progress);
     try {
       return await work();
-    } catch (error) {
-      if (this.json) this.event('error', { message: describeCause(error), hint: hintOf(error) });
-      throw error;
     } finally {
       stop();
     }

@@ -1,5 +1,6 @@
+import { describeReconnecting } from '../../core/base/reconnecting.js';
 import { printable } from '../../core/base/text.js';
-import { formatBytes, formatDuration } from '../../core/base/units.js';
+import { formatBytes } from '../../core/base/units.js';
 import type { ForwardEvent, TunnelInfo } from '../../core/forward/events.js';
 import { formatAddress } from '../../core/forward/spec.js';
 import type { Endpoint } from '../../core/ssh/connection.js';
@@ -31,8 +32,7 @@ export function targetName({ target }: { target?: Endpoint }): string {
 export function eventText(event: ForwardEvent, tunnels: ReadonlyMap<number, TunnelInfo>): string {
   if (event.type === 'connected') return `connected to ${printable(event.host)}`;
   if (event.type === 'ready') return 'ready';
-  if (event.type === 'reconnecting')
-    return `${printable(event.reason)}; trying again in ${formatDuration(event.delayMs)}`;
+  if (event.type === 'reconnecting') return describeReconnecting(event);
   if (event.type === 'listening') return `${tunnelName(event)} -> ${targetName(event)}: listening`;
   if (event.type === 'refused') return `${tunnelName(event)}: refused by the server; asking until the port is free`;
   const tunnel = tunnels.get(event.tunnel);

@@ -6,7 +6,6 @@ import type { Forwarder } from '../../core/forward/forwarder.js';
 import { writeEvent } from '../json.js';
 import type { Shown } from '../screen.js';
 import type { Terminal } from '../terminal.js';
-import { hintOf } from '../transfer/messages.js';
 import { Dashboard } from './dashboard.js';
 import { eventText, LEVELS, type Level } from './messages.js';
 
@@ -48,11 +47,9 @@ export class ForwardReporter {
     else if (!inView && hasRoom(terminal.stderr)) terminal.print(`${title}: ${text}`);
   };
 
-  /** Records what ended it. The error's line on the terminal is the caller's to print. */
+  /** Logs what ended it. The error's line on the terminal, and its event, are the caller's to write. */
   fail(error: unknown): void {
-    const { json, log } = this.options;
-    if (json) writeEvent(json, 'error', { message: describeCause(error), hint: hintOf(error) });
-    log?.(printable(describeCause(error)));
+    this.options.log?.(printable(describeCause(error)));
   }
 
   async show(forwarder: Forwarder, quit: () => void): Promise<void> {

@@ -8,10 +8,11 @@ import type { Frontend, Listing } from '../../core/shell/frontend.js';
 import type { Job } from '../../core/shell/jobs.js';
 import { writerOf } from '../../core/transfer/streams.js';
 import type { Transfer, TransferSummary } from '../../core/transfer/transfer.js';
+import { failureLines } from '../messages.js';
 import { chooseColours } from '../parts/theme.js';
 import type { Terminal } from '../terminal.js';
 import { type LiveView, showWhenDue } from '../transfer/live.js';
-import { eventLine, failureLines, summaryLine } from '../transfer/messages.js';
+import { eventLine, summaryLine } from '../transfer/messages.js';
 import { plainListing } from './listing.js';
 
 export interface Streams {

@@ -1,12 +1,10 @@
-import { describeCause } from '../../core/base/errors.js';
 import type { Transfer, TransferEvent, TransferSummary } from '../../core/transfer/transfer.js';
-import { writeEvent } from '../json.js';
-import { hintOf } from './messages.js';
+import { errorFields, writeEvent } from '../json.js';
 import { Progress } from './progress.js';
 
 const PROGRESS_EVERY_MS = 1000;
 
-/** Writes a transfer's events (docs/progress.md). The last is `summary`, or `error` if the whole copy failed. */
+/** Writes a transfer's events (docs/progress.md). The last is `summary`, unless the whole copy fails. */
 export async function reportAsJson(transfer: Transfer, stdout: NodeJS.WritableStream): Promise<TransferSummary> {
   const progress = new Progress(transfer);
   progress.sample();
@@ -18,9 +16,6 @@ export async function reportAsJson(transfer: Transfer, stdout: NodeJS.WritableSt
     const counts = { filesCopied, filesSkipped, filesFailed: failures.length, bytesTotal, bytesSent };
     writeEvent(stdout, 'summary', { ...counts, elapsedMs: Math.round(summary.elapsedMs) });
     return summary;
-  } catch (error) {
-    writeEvent(stdout, 'error', errorFields(error));
-    throw error;
   } finally {
     clearInterval(timer);
     unsubscribe();
@@ -43,17 +38,13 @@ function eventFields(event: TransferEvent): object {
   }
 }
 
-function errorFields(error: unknown): object {
-  return { message: describeCause(error), hint: hintOf(error) };
-}
-
 function progressFields(progress: Progress): object {
   const { status, rate, msLeft } = progress.sample();
   const { phase, counting, bytesTotal, bytesDone, bytesSent, filesTotal, filesDone, filesFailed, link } = status;
   return {
     phase,
     elapsedMs: Math.round(status.elapsedMs),
-    counting,
+    totalKnown: !counting,
     bytesTotal,
     bytesDone,
     bytesSent,

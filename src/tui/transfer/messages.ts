@@ -1,5 +1,5 @@
-import { describeCause, TshError } from '../../core/base/errors.js';
-import { printable, printableLines, quoted } from '../../core/base/text.js';
+import { describeReconnecting } from '../../core/base/reconnecting.js';
+import { printable, quoted } from '../../core/base/text.js';
 import { formatBytes, formatCount, formatDuration, formatRate } from '../../core/base/units.js';
 import type { TransferEvent, TransferSummary } from '../../core/transfer/transfer.js';
 import { theme } from '../parts/theme.js';
@@ -10,25 +10,8 @@ export function eventLine(event: TransferEvent, { verbose, live }: { verbose: bo
   if (event.type === 'file' && verbose) {
     return `${event.outcome} ${quoted(event.source)} to ${quoted(event.target)} (${formatBytes(event.size)})`;
   }
-  if (event.type === 'reconnecting' && (verbose || !live)) {
-    return `${printable(event.reason)}; reconnecting${event.delayMs > 0 ? ` in ${formatDuration(event.delayMs)}` : ''} (attempt ${event.attempt})`;
-  }
+  if (event.type === 'reconnecting' && (verbose || !live)) return describeReconnecting(event);
   return event.type === 'reconnected' && (verbose || !live) ? 'reconnected' : '';
-}
-
-/** A line for each failure. A hint is given once, after the last failure that it is for. */
-export function failureLines(title: string, errors: Error[]): string[] {
-  const lastWithHint = new Map(errors.map((error, index) => [hintOf(error), index]));
-  const indent = ' '.repeat(title.length + 2);
-  return errors.flatMap((error, index) => {
-    const hint = hintOf(error);
-    const advice = hint && lastWithHint.get(hint) === index ? printableLines(hint).split('\n') : [];
-    return [`${title}: ${printable(describeCause(error))}`, ...advice.map((line) => indent + line)];
-  });
-}
-
-export function hintOf(error: unknown): string | undefined {
-  return error instanceof TshError ? error.hint : undefined;
 }
 
 /** The line that stays. There is none when nothing but failures happened, since they say it all. */

@@ -1,10 +1,11 @@
 import { printable } from '../../core/base/text.js';
 import type { Transfer, TransferEvent, TransferSummary } from '../../core/transfer/transfer.js';
+import { failureLines } from '../messages.js';
 import { chooseColours } from '../parts/theme.js';
 import type { Terminal } from '../terminal.js';
 import { reportAsJson } from './json-events.js';
 import { showWhenDue } from './live.js';
-import { eventLine, failureLines, summaryLine } from './messages.js';
+import { eventLine, summaryLine } from './messages.js';
 
 export interface ReportOptions {
   /** `auto` is the live view on a terminal, and plain lines elsewhere. */

@@ -25,7 +25,10 @@ async function inProcess(line) {
     env: {},
     interrupts,
   };
-  return { status: await runCommand(['nbd', 'serve', ...line.split(' ').filter(Boolean)], surroundings), output };
+  return {
+    status: await runCommand(['nbd', 'serve', ...line.split(' ').filter(Boolean)], { program: 'tsh', ...surroundings }),
+    output,
+  };
 }
 
 function detached(pidFile) {

@@ -83,10 +83,6 @@ test('when the whole copy fails, the files that had failed are named and the err
     transfer.fail(lost);
   };
   expect(await report({ mode: 'auto' }, play)).toMatchObject({ stderr: failureText, error: lost });
-  expect((await report({ mode: 'json' }, play)).events().at(-1)).toEqual({
-    event: 'error',
-    message: 'connection lost',
-  });
 });
 
 test('--json gets an event a line, with the documented fields', async () => {
@@ -103,7 +99,7 @@ test('--json gets an event a line, with the documented fields', async () => {
       event: 'progress',
       phase: 'copying',
       elapsedMs: 5000,
-      counting: false,
+      totalKnown: true,
       bytesTotal: 419_430_400,
       bytesDone: 104_857_600,
       bytesSent: 314_572_800,

@@ -8,10 +8,10 @@ import type { Plugin, Unit } from '../../../core/nbd/plugin.js';
 import { plugins } from '../../../core/nbd/plugins/index.js';
 import { ROOT_CERTIFICATES } from '../../../core/nbd/server/tls.js';
 import { serverContext } from '../../../core/nbd/stack.js';
-import { twoColumns } from '../help.js';
+import { twoColumns, wrapped } from '../help.js';
 
 /** The part of --help that a plugin or filter declares. */
-export function unitHelp(kind: 'Plugin' | 'Filter', unit: Unit & { main?: string }): string {
+export function unitHelp(kind: 'Plugin' | 'Filter', unit: Unit & { main?: string }, width: number): string {
   const { name, summary, main, others } = unit;
   const rows = specsOf(unit).map(([key, spec]): [string, string] => [
     `${key === main ? `[${key}=]` : `${key}=`}${spec.value}`,
@@ -19,7 +19,7 @@ export function unitHelp(kind: 'Plugin' | 'Filter', unit: Unit & { main?: string
   ]);
   if (others) rows.push(['KEY=VALUE', others.help]);
   for (const [flag, help] of Object.entries(unit.debugFlags ?? {})) rows.push([`-D ${name}.${flag}=N`, help]);
-  return printableLines(`${kind} ${name}: ${summary}\n${twoColumns(rows)}`.trimEnd());
+  return printableLines(`${wrapped(`${kind} ${name}: ${summary}`, width)}\n${twoColumns(rows, width)}`.trimEnd());
 }
 
 function explain({ help, refused, presence, fallback, aliases }: ParamSpec): string {

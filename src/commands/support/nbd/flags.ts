@@ -10,7 +10,7 @@ import type { Address } from '../../../core/nbd/server/listen.js';
 import type { ServerSetting } from '../../../core/nbd/server/server.js';
 import { defaultCertificateFolders, loadTls } from '../../../core/nbd/server/tls.js';
 import { TshCommand } from '../command.js';
-import { flag, wholeNumber } from '../flags.js';
+import { flag, jsonFlag, wholeNumber } from '../flags.js';
 
 const SERVER_FLAG = /^(?:nbdkit|tsh)\.(backend\.controlpath|backend\.datapath|tls\.log|tls\.session)$/;
 const MOST_THREADS = 4096;
@@ -49,7 +49,7 @@ export abstract class NbdkitFlags extends TshCommand {
   filters = flag.list('--filter', 'FILTER', 'Put a filter before the plugin; the first is nearest the client', {
     completes: 'nbd-filter',
   });
-  json = flag.boolean('--json', 'Print one event a line');
+  json = jsonFlag();
   logTo = flag.choice('--log', ['stderr', 'syslog', 'null'], 'Where errors go: stderr, or syslog once detached');
   handshakeMask = flag.string('--mask-handshake', 'MASK', 'Offer only these handshake flags');
   withoutStructuredReplies = flag.boolean('--no-sr,--no-structured-replies', 'Refuse structured replies');

@@ -1,5 +1,5 @@
 import { UsageError } from '../../../base/errors.js';
-import { formatDuration } from '../../../base/units.js';
+import { describeReconnecting } from '../../../base/reconnecting.js';
 import { RemoteFileSystem } from '../../../files/remote.js';
 import { servicePort } from '../../../forward/spec.js';
 import { badValue, param, parseInteger } from '../../params.js';
@@ -44,13 +44,9 @@ export default definePlugin({
     if (!params.create && (size ?? mode) !== undefined) log.warn('create-size= and create-mode= need create=true');
     if (params.path === '') throw badValue('path', "a file's path", '');
     const files = await RemoteFileSystem.connect(await findHost(params, server), { signal });
-    files.pool.subscribe((event) => {
-      if (event.type === 'reconnected') log.warn(`${params.host}: connected again`);
-      else
-        log.warn(
-          `${event.reason}; try ${event.attempt} to reconnect${event.delayMs > 0 ? ` in ${formatDuration(event.delayMs)}` : ''}`,
-        );
-    });
+    files.pool.subscribe((event) =>
+      log.warn(event.type === 'reconnected' ? `${params.host}: reconnected` : describeReconnecting(event)),
+    );
     try {
       const create = params.create ? { size: size as number, mode: mode ?? PRIVATE_MODE } : undefined;
       const options = { readonly, create, log, traceLevel: debugFlags.log ?? 0 };
