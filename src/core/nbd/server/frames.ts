@@ -2,6 +2,8 @@ import { KiB, MiB } from '../../base/bytes.js';
 
 /** Room before the payload for a reply's header, so that both go out as one piece. It keeps the payload aligned. */
 export const HEADROOM = 64;
+/** Room after the payload for the next request's header, so that both come in with one system call. */
+const TAILROOM = 64;
 const SMALLEST = 4 * KiB;
 const MOST_IDLE = 48 * MiB;
 
@@ -13,7 +15,7 @@ export class FramePool {
   private readonly idle = new Map<number, Buffer[]>();
   private idleBytes = 0;
 
-  /** At least HEADROOM + `length` bytes of rubbish. */
+  /** At least HEADROOM + `length` + TAILROOM bytes of rubbish. */
   take(length: number): Buffer {
     const size = frameSize(length);
     const frame = this.idle.get(size)?.pop();
@@ -39,5 +41,5 @@ export class FramePool {
 }
 
 export function frameSize(length: number): number {
-  return HEADROOM + (length <= SMALLEST ? SMALLEST : 1 << (32 - Math.clz32(length - 1)));
+  return HEADROOM + (length <= SMALLEST ? SMALLEST : 1 << (32 - Math.clz32(length - 1))) + TAILROOM;
 }

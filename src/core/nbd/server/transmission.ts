@@ -69,6 +69,7 @@ export class Transmission {
   private held = 0;
   private inputEnded = false;
   private accepting = true;
+  private paused?: boolean;
   private corked = false;
   private scheduled = false;
   private failure?: unknown;
@@ -116,12 +117,20 @@ export class Transmission {
         ? this.scratch.subarray(0, SHORT_READ)
         : this.scratch;
     const end = HEADROOM + this.filling.request.length;
-    return this.filling.frame.subarray(end - this.filling.missing, end);
+    return this.filling.frame.subarray(end - this.filling.missing, end + REQUEST_LENGTH);
   }
 
   private received(count: number): true {
-    if (this.filling) this.filling.missing -= count;
-    else if (this.accepting) this.input.push(Buffer.from(this.scratch.subarray(0, count)));
+    const { filling } = this;
+    let unparsed: Buffer;
+    if (filling) {
+      const end = HEADROOM + filling.request.length;
+      const beyond = count - filling.missing;
+      filling.missing = Math.max(0, -beyond);
+      if (beyond < 0) return true;
+      unparsed = filling.frame.subarray(end, end + beyond);
+    } else unparsed = this.scratch.subarray(0, count);
+    if (this.accepting) this.input.push(Buffer.from(unparsed));
     this.advance();
     return true;
   }
@@ -135,12 +144,18 @@ export class Transmission {
       this.accepting = false;
       this.socket.destroy();
     }
-    if (this.input.length > MOST_UNPARSED) this.socket.pause();
-    else this.socket.resume();
+    this.pauseInput(this.input.length > MOST_UNPARSED);
     if (this.accepting || this.setting.client.inFlight > 0 || (this.unanswered > 0 && !this.socket.destroyed)) return;
     if (this.failure) this.outcome.reject(this.failure);
     else this.outcome.resolve();
   };
+
+  private pauseInput(paused: boolean): void {
+    if (paused === this.paused) return;
+    this.paused = paused;
+    if (paused) this.socket.pause();
+    else this.socket.resume();
+  }
 
   private advanceSoon(): void {
     if (this.scheduled) return;
@@ -247,12 +262,13 @@ export class Transmission {
     return misplaced ? Errno.EINVAL : Errno[name];
   }
 
-  /** The answers of one turn of the event loop leave in one system call. */
+  /** Each system call wakes the client, so answers leave together: data at once, bare headers when the turn ends. */
   private send(bytes: Buffer, sent: () => void): void {
     if (!this.corked) {
       this.corked = true;
       this.socket.cork();
-      process.nextTick(this.uncork);
+      if (bytes.length > HEADROOM) process.nextTick(this.uncork);
+      else setImmediate(this.uncork);
     }
     this.socket.write(bytes, sent);
   }

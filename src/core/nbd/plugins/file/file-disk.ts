@@ -1,4 +1,4 @@
-import { constants, readSync, type Stats } from 'node:fs';
+import { constants, readSync, type Stats, writeSync } from 'node:fs';
 import { type FileHandle, open, readFile, statfs } from 'node:fs/promises';
 import { constants as system } from 'node:os';
 import { ignore } from '../../../base/async.js';
@@ -108,7 +108,9 @@ class OpenFile {
   }
 
   async write(data: Buffer, offset: number): Promise<void> {
-    for (let done = 0; done < data.length; ) {
+    // Memory never makes a write wait, and a thread would add a sixth to its cost.
+    const direct = this.inMemory && data.length <= LONGEST_DIRECT_COPY;
+    for (let done = direct ? writeSync(this.handle.fd, data, 0, data.length, offset) : 0; done < data.length; ) {
       done += (await this.handle.write(data, done, data.length - done, offset + done)).bytesWritten;
     }
     if (!this.options.uncached) return;
