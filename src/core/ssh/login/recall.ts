@@ -57,7 +57,7 @@ export class Recall {
     };
     const ask: Prompter['ask'] = async (prompt, signal) => {
       const lasting = hasLastingAnswer(prompt);
-      const key = `${prompt.kind} ${prompt.questions[0]?.text}`;
+      const key = `${prompt.host} ${prompt.kind} ${prompt.questions[0]?.text}`;
       if (lasting && replayed.has(key)) forget();
       const known = lasting ? this.answers.get(key) : undefined;
       if (known) replayed.add(key);

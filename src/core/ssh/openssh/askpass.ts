@@ -9,15 +9,19 @@ import type { Prompt } from '../prompter.js';
 
 const LONGEST_PROMPT = 64 * KiB;
 
-// Sends "MODE\nPROMPT\0", and prints the answer. No answer is a refusal.
+// Sends "ASKER\nMODE\nPROMPT\0", and prints the answer. No answer is a refusal.
 const CLIENT = `const [path, prompt] = process.argv.slice(1);
 const socket = require('net').connect(path);
-socket.write((process.env.SSH_ASKPASS_PROMPT ?? '') + '\\n' + prompt + '\\0');
+socket.write(process.ppid + '\\n' + (process.env.SSH_ASKPASS_PROMPT ?? '') + '\\n' + prompt + '\\0');
 socket.pipe(process.stdout);
 socket.on('error', () => {}).on('close', () => { process.exitCode = socket.bytesRead > 0 ? 0 : 1; });`;
 
-/** Answers a prompt of ssh's. `signal` aborts when ssh has stopped waiting. */
-export type Answerer = (prompt: Omit<Prompt, 'host'>, signal: AbortSignal) => Promise<string | undefined>;
+/** Answers a prompt of the ssh whose process id is `asker`. `signal` aborts when ssh has stopped waiting. */
+export type Answerer = (
+  prompt: Omit<Prompt, 'host'>,
+  asker: number,
+  signal: AbortSignal,
+) => Promise<string | undefined>;
 
 /** An SSH_ASKPASS program in the private `folder`, which brings ssh's questions to `answer`. */
 export async function serveAskpass(folder: string, answer: Answerer): Promise<{ program: string; server: Server }> {
@@ -38,8 +42,8 @@ function serveQuestion(socket: Socket, answer: Answerer): void {
     request += piece;
     if (request.length > LONGEST_PROMPT) socket.destroy();
     if (socket.destroyed || !request.endsWith('\0')) return;
-    const [mode, ...lines] = printableLines(request).split('\n');
-    const reply = await answer(classify(lines.join('\n'), mode), gone.signal).catch(ignore);
+    const [asker, mode, ...lines] = printableLines(request).split('\n');
+    const reply = await answer(classify(lines.join('\n'), mode), Number(asker), gone.signal).catch(ignore);
     // A notice stays up until ssh ends the program.
     if (mode !== 'none') socket.end(reply === undefined ? '' : toBytes(`${reply}\n`));
   });

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { ignore } from '../../base/async.js';
 import { ConnectError, describeCause, LoginError, toError } from '../../base/errors.js';
 import { exactShellWord } from '../../base/shell-word.js';
-import { quoted } from '../../base/text.js';
+import { printable, quoted } from '../../base/text.js';
 import type { OpenSshTarget } from '../host.js';
 import type { Prompt } from '../prompter.js';
 import { serveAskpass } from './askpass.js';
@@ -49,7 +49,7 @@ export class Launcher {
   static async create(target: OpenSshTarget, extra: boolean): Promise<Launcher> {
     try {
       const launcher = new Launcher(target, extra);
-      launcher.askpass = await serveAskpass(launcher.folder, (prompt, signal) => launcher.answer(prompt, signal));
+      launcher.askpass = await serveAskpass(launcher.folder, (...question) => launcher.answer(...question));
       return launcher;
     } catch (cause) {
       throw new LoginError(`make a folder for ssh's sockets: ${describeCause(cause)}`, { cause });
@@ -104,10 +104,17 @@ export class Launcher {
     rmSync(this.folder, { recursive: true, force: true });
   }
 
-  private async answer(prompt: Omit<Prompt, 'host'>, signal: AbortSignal): Promise<string | undefined> {
+  /** A jump host's ssh inherits the askpass program. Its questions must not get the target's password. */
+  private hostBehind(asker: number): string {
+    const { name, config } = this.target;
+    const proxy = config.proxyJump ?? (config.proxyCommand && 'ProxyCommand');
+    return proxy && ![...this.children].some(({ pid }) => pid === asker) ? printable(proxy) : name;
+  }
+
+  private async answer(prompt: Omit<Prompt, 'host'>, asker: number, signal: AbortSignal): Promise<string | undefined> {
     const { prompter, name } = this.target;
     this.beforePrompt();
-    const answers = await prompter.ask({ ...prompt, host: name }, signal).catch((error: unknown) => {
+    const answers = await prompter.ask({ ...prompt, host: this.hostBehind(asker) }, signal).catch((error: unknown) => {
       if (!signal.aborted) this.stop(toError(error));
       return undefined;
     });

@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { copyFileSync, existsSync, mkdirSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import ssh2 from 'ssh2';
 import { beforeAll, describe, expect, test } from 'vitest';
@@ -191,12 +192,16 @@ describe.concurrent('logins with no key', () => {
     const server = new ssh2.Server({ hostKeys: [readFileSync(sshd.hostKey)] }, (client) => {
       clients.push(client.on('error', () => {}).on('authentication', authenticate));
       client.on('session', (accept) => accept().on('subsystem', serveSftp));
+      client.on('tcpip', (accept, _, { destPort }) => {
+        const [channel, onward] = [accept(), connect(destPort, '127.0.0.1')];
+        channel.pipe(onward.on('error', () => {})).pipe(channel);
+      });
     });
     await once(server.listen(0, '127.0.0.1'), 'listening');
     onCleanUp(() => server.close());
     const host = `scripted${++count}`;
     sshd.addHost(host, server.address().port);
-    return { clients, words: over(host, remoteFile()) };
+    return { clients, host, words: over(host, remoteFile()) };
   }
 
   test('password= logs in, and again after a drop; a wrong one is sent once', async () => {
@@ -210,6 +215,24 @@ describe.concurrent('logins with no key', () => {
     clients.at(-1).end();
     expect(await readDisk(disk, 0, 9)).toEqual(content.subarray(0, 9));
     expect(heard).toEqual(['wrong', 'right', 'right']);
+  });
+
+  test.each([
+    ['built-in transport', []],
+    ["system's ssh", ['ssh-option=KnownHostsCommand=/bin/true']],
+  ])('password= never reaches a jump host over the %s', async (_, choice) => {
+    const heard = [];
+    const hearing = (name) =>
+      scripted((context) => {
+        if (context.method !== 'password') return context.reject(['password']);
+        heard.push(`${name} ${context.password}`);
+        context.accept();
+      });
+    const [jump, target] = [await hearing('jump'), await hearing('target')];
+    const prompter = { ask: async ({ host }) => [`typed for ${host}`] };
+    const words = [...target.words, 'password=secret', `ssh-option=ProxyJump=${jump.host}`, ...choice];
+    await startStack(words, { login: { prompter } });
+    expect(heard).toEqual([`jump typed for ${jump.host}`, 'target secret']);
   });
 
   test('a one-time code is asked for once, however many clients come, and is not given the password', async () => {
