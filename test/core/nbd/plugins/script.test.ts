@@ -106,13 +106,17 @@ test.each([
 });
 
 test('what a read leaves unwritten is zeros, and bytes that it returns are used', async () => {
-  expect(await text(await openDisk([withRead('(buffer) => buffer.write("a")')]))).toBe('a\0\0\0');
+  expect(await text(await openDisk([withRead('(buffer) => { buffer.write("a"); }')]))).toBe('a\0\0\0');
   expect(await text(await openDisk([withRead('() => Buffer.from("abcd")')]))).toBe('abcd');
   expect(await text(await openDisk([withRead('() => new Response("efgh").arrayBuffer()')]))).toBe('efgh');
 });
 
 test.each([
-  ['() => "abcd"', 'EIO', 'gave a string or an array instead of a buffer'],
+  ['() => "abcd"', 'EIO', 'returned something that is neither bytes nor their count'],
+  ['() => new Blob(["abcd"])', 'EIO', 'returned something that is neither bytes nor their count'],
+  ['(buffer) => buffer.write("a")', 'EIO', 'gave 1 bytes instead of 4'],
+  ['() => 0', 'EIO', 'gave 0 bytes instead of 4'],
+  ['(buffer) => buffer.subarray(0, 2)', 'EIO', 'gave 2 bytes instead of 4'],
   ['() => { throw Object.assign(new Error("full"), { code: "ENOSPC" }); }', 'ENOSPC', 'full (disk.ts:2)'],
   ['async () => { await 0;\n\n null.x; }', 'EIO', "Cannot read properties of null (reading 'x') (disk.ts:4)"],
   ['() => { throw "a string"; }', 'EIO', 'a string'],
@@ -124,12 +128,22 @@ test.each([
   await expect(reading).rejects.toMatchObject({ code, message: `disk.ts: read: ${cause}` });
 });
 
+test.each(['() => 3', 'async () => ({ bytesWritten: 3 })'])(
+  'a short write of %j is not acknowledged',
+  async (write) => {
+    const disk = await openDisk([withRead(`() => {}, write: ${write}`)]);
+    await disk.write(Buffer.from('abc'), 0);
+    await expect(disk.write(Buffer.from('abcd'), 0)).rejects.toThrow('disk.ts: write: took 3 bytes instead of 4');
+  },
+);
+
 test.each([
   ['export const open = (;', [], /disk\.ts:1: Unexpected ";"/],
   ['\nthrow new Error("early");', [], 'early (disk.ts:2)'],
   ['import x from "absent"; x();', [], 'Could not resolve "absent"'],
   ['export const size = 1;', [], 'it exports no open function'],
   [`${SOURCE}export const params = { a: 1 };`, [], 'its parameter "a" is not made with param'],
+  [`import { param } from 'tsh';${SOURCE}export const params = { others: param.size('') };`, [], 'called "others"'],
   [SOURCE, ['a=1'], 'unknown parameter "a" for disk'],
   [`${SOURCE}export const configure = () => { throw new Error("no"); };`, [], 'disk.ts: configure: no'],
   ['export const open = () => {};', [], 'open gave no disk with a read function'],

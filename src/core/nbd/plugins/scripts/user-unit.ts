@@ -2,6 +2,7 @@ import { basename, parse } from 'node:path';
 import { isAnyArrayBuffer } from 'node:util/types';
 import { errorCode, TshError, UsageError } from '../../../base/errors.js';
 import { quoted } from '../../../base/text.js';
+import { splitWord } from '../../config.js';
 import { type BlockDevice, DiskError } from '../../device.js';
 import { Param } from '../../params.js';
 import type { Export, Filter, Plugin, ServerContext } from '../../plugin.js';
@@ -57,8 +58,11 @@ function checkShape(kind: string, script: string, own: Loose): void {
     new UsageError(`load ${quoted(script)}: ${cause}`, { hint: `See "Writing a ${kind}" in docs/nbd-scripts.md.` });
   const enough = kind === 'plugin' ? ['open'] : ['open', 'connect', 'preconnect', 'listExports', 'defaultExport'];
   if (!enough.some((name) => typeof own[name] === 'function')) throw wrong('it exports no open function');
-  for (const [key, declared] of Object.entries(own.params ?? {}))
+  for (const [key, declared] of Object.entries(own.params ?? {})) {
     if (!(declared instanceof Param)) throw wrong(`its parameter ${quoted(key)} is not made with param`);
+    // The config holds the undeclared parameters under that name.
+    if (key === 'others' || splitWord(`${key}=`)?.[0] !== key) throw wrong(`no parameter can be called ${quoted(key)}`);
+  }
 }
 
 function guardFor(script: string, explain: UserModule['explain']): Guard {
@@ -82,21 +86,25 @@ async function guardedDevice(script: string, handle: Loose | undefined, guard: G
   const read = handle && guard(handle, 'read');
   if (!handle || !read) throw new DiskError('EINVAL', `${basename(script)}: open gave no disk with a read function`);
   const write = guard(handle, 'write');
+  const wrong = (cause: string): DiskError => new DiskError('EIO', `${basename(script)}: ${cause}`);
   const device: Loose = {
     async read(buffer: Buffer, offset: number) {
       const own = Buffer.alloc(buffer.length);
-      const result = await read(own, offset);
-      // Taken for "I have filled the buffer", these would be served as zeros.
-      if (typeof result === 'string' || Array.isArray(result))
-        throw new DiskError('EIO', `${basename(script)}: read: gave a string or an array instead of a buffer`);
-      const data = returnedBytes(result, own);
-      const length = data?.length ?? (result as { bytesRead?: number } | undefined)?.bytesRead ?? own.length;
-      if (length !== own.length)
-        throw new DiskError('EIO', `${basename(script)}: read: gave ${length} bytes instead of ${own.length}`);
+      const result = (await read(own, offset)) ?? own;
+      const data = asBytes(result);
+      const count = data?.length ?? countIn(result, 'bytesRead');
+      // Taken for "I have filled the buffer", a string or a Response would be served as zeros.
+      if (count === undefined) throw wrong('read: returned something that is neither bytes nor their count');
+      if (count !== own.length) throw wrong(`read: gave ${count} bytes instead of ${own.length}`);
       buffer.set(data ?? own);
     },
-    write: write && ((data: Buffer, ...rest: unknown[]) => write(Buffer.from(data), ...rest)),
   };
+  if (write) {
+    device.write = async (data: Buffer, ...rest: unknown[]) => {
+      const count = countIn(await write(Buffer.from(data), ...rest), 'bytesWritten') ?? data.length;
+      if (count !== data.length) throw wrong(`write: took ${count} bytes instead of ${data.length}`);
+    };
+  }
   for (const name of DEVICE_CALLS) device[name] = guard(handle, name);
   for (const name of DEVICE_FIELDS) {
     const value = await (guard(handle, name)?.() ?? handle[name]);
@@ -105,11 +113,15 @@ async function guardedDevice(script: string, handle: Loose | undefined, guard: G
   return device as unknown as BlockDevice;
 }
 
-/** Undefined unless the result is bytes, and other than the buffer that was to be filled. */
-function returnedBytes(result: unknown, own: Buffer): Uint8Array | undefined {
+function asBytes(result: unknown): Uint8Array | undefined {
   if (isAnyArrayBuffer(result)) return new Uint8Array(result);
-  if (!ArrayBuffer.isView(result) || result.buffer === own.buffer) return undefined;
-  return new Uint8Array(result.buffer, result.byteOffset, result.byteLength);
+  return ArrayBuffer.isView(result) ? new Uint8Array(result.buffer, result.byteOffset, result.byteLength) : undefined;
+}
+
+/** What readSync and Buffer's copy return, or a FileHandle's read and write. A short one must not pass for success. */
+function countIn(result: unknown, field: 'bytesRead' | 'bytesWritten'): number | undefined {
+  const count = (result as Loose | undefined)?.[field] ?? result;
+  return typeof count === 'number' || typeof count === 'bigint' ? Number(count) : undefined;
 }
 
 function exportList(script: string, given: unknown): Export[] {
