@@ -1,13 +1,6 @@
 // What the library's calls have in common.
 import { abortable, ignore } from '../core/base/async.js';
-import { TshError, UsageError } from '../core/base/errors.js';
-import type { Destination, Host, LoginOptions } from '../core/ssh/host.js';
-import { PATIENCE } from '../core/ssh/patience.js';
-import { resolveHost } from '../core/ssh/resolve.js';
-
-export function hostFor(destination: string | Destination, login: LoginOptions = {}): Promise<Host> {
-  return resolveHost(destination, { ...login, fallbackOptions: PATIENCE });
-}
+import { TshError } from '../core/base/errors.js';
 
 /** Opens something unless `signal` aborts first. What arrives too late is discarded. */
 export async function opening<T>(
@@ -23,9 +16,42 @@ export async function opening<T>(
   });
 }
 
-export function checkCount(name: string, value: number, most = Number.MAX_SAFE_INTEGER): void {
-  if (!Number.isInteger(value) || value < 0 || value > most)
-    throw new UsageError(`${name} takes a whole number from 0 to ${most}, not ${value}`);
+/** What a program's listener throws is an uncaught exception, as with Node's own, and does not unwind tsh. */
+export function asListener<A extends unknown[]>(listener: ((...args: A) => void) | undefined): (...args: A) => void {
+  return (...args) => {
+    try {
+      listener?.(...args);
+    } catch (error) {
+      // Not nextTick, which would throw inside the socket's read and leave it with the wrong buffer.
+      setImmediate(() => {
+        throw error;
+      });
+    }
+  };
+}
+
+/** Runs `work` with a listener and a signal that stand for the program's. What the listener throws aborts the signal. */
+export async function stoppedBy<A extends unknown[], T>(
+  listener: ((...args: A) => void) | undefined,
+  signal: AbortSignal | undefined,
+  work: (tell: (...args: A) => void, signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  signal?.throwIfAborted();
+  const stopping = new AbortController();
+  const stop = (): void => stopping.abort(signal?.reason);
+  let thrown: { error: unknown } | undefined;
+  const tell = (...args: A): void => {
+    try {
+      listener?.(...args);
+    } catch (error) {
+      thrown ??= { error };
+      stopping.abort(error);
+    }
+  };
+  signal?.addEventListener('abort', stop);
+  const result = await work(tell, stopping.signal).finally(() => signal?.removeEventListener('abort', stop));
+  if (thrown) throw thrown.error;
+  return result;
 }
 
 /** All of `pieces` as one buffer. `operation` begins the error for more than `maxBytes`. */

@@ -2,9 +2,11 @@ import type { Duplex } from 'node:stream';
 import type * as ssh from '../core/ssh/connection.js';
 import { connectionClosed } from '../core/ssh/failures.js';
 import type { Destination, Host, LoginOptions } from '../core/ssh/host.js';
-import { hostFor, opening } from './calls.js';
+import { asListener, opening } from './calls.js';
+import * as is from './checks.js';
 import { type Forward, Forwards, type ListenAddress, type Listener, toEndpoint } from './forward.js';
-import { pull, push, type ScpFile, type ScpFolder, type ScpOptions, type ScpPush } from './scp.js';
+import { hostFor, LOGIN_SHAPE } from './login.js';
+import { pull, push, type ScpFile, type ScpFolder, type ScpOptions, type ScpPullOptions, type ScpPush } from './scp.js';
 import {
   type RunOptions,
   type RunResult,
@@ -30,14 +32,10 @@ export interface Connection {
   shell(options?: SessionOptions): Promise<Session>;
   subsystem(name: string, options?: SessionOptions): Promise<Session>;
   sftp(options?: { signal?: AbortSignal }): Promise<Sftp>;
-  /** Runs `scp -t` on a remote folder, or on a file's new name, and sends it what `send` pushes. */
-  scpPush(
-    path: string,
-    send: (push: ScpPush) => Promise<unknown>,
-    options?: Omit<ScpOptions, 'recursive'>,
-  ): Promise<void>;
+  /** Runs `scp -t` on a remote folder, which must exist, and sends it what `send` pushes. */
+  scpPush(folder: string, send: (push: ScpPush) => Promise<unknown>, options?: ScpOptions): Promise<void>;
   /** Runs `scp -f` on a path or a pattern. An entry that is not accepted before the next is asked for is denied. */
-  scpPull(pattern: string, options?: ScpOptions): AsyncIterable<ScpFile | ScpFolder>;
+  scpPull(pattern: string, options?: ScpPullOptions): AsyncIterable<ScpFile | ScpFolder>;
   /** Has the server connect to `target`, and gives that connection as a stream. */
   dial(target: ssh.Endpoint, options?: { signal?: AbortSignal }): Promise<Duplex>;
   /** Has the server listen, and gives each of its clients to `accept` as a stream. */
@@ -55,13 +53,14 @@ export interface Connection {
 }
 
 /**
- * Logs in to `[user@]host` or `ssh://[user@]host[:port]` as ssh would, by the user's config, keys and agent.
+ * Logs in to `[user@]host[:port]` or an `ssh://` URI as ssh would, by the user's config, keys and agent.
  * Rejects with a LoginError when trying again cannot help, else with a ConnectError. `signal` stops only the login.
  */
 export async function connect(
   destination: string | Destination,
-  { signal, ...login }: LoginOptions & { signal?: AbortSignal } = {},
+  options: LoginOptions & { signal?: AbortSignal } = {},
 ): Promise<Connection> {
+  const { signal, ...login } = is.options({ ...LOGIN_SHAPE, signal: is.signal })('options', options);
   signal?.throwIfAborted();
   const host = await hostFor(destination, login);
   return present(await host.connect({ signal }), host);
@@ -80,23 +79,23 @@ function present(connection: ssh.Connection, host: Host): Connection {
   return {
     closed: connection.closed,
     run: (command, options) => runCommand(connection, host.name, command, options),
-    exec: (command, options) => startSession((settings) => connection.exec(command, settings), options),
-    shell: (options) => startSession((settings) => connection.shell(settings), options),
-    subsystem: (name, options) => startSession((settings) => connection.subsystem(name, settings), options),
-    sftp: (options) => openSftp(connection, host, options?.signal),
-    scpPush: (path, send, options) => push(connection, host.name, path, send, options),
+    exec: (command, options) => startSession(connection, 'exec', command, options),
+    shell: (options) => startSession(connection, 'shell', '', options),
+    subsystem: (name, options) => startSession(connection, 'subsystem', name, options),
+    sftp: async (options) => openSftp(connection, host, is.onlySignal('options', options)?.signal),
+    scpPush: (folder, send, options) => push(connection, host.name, folder, send, options),
     scpPull: (pattern, options) => pull(connection, host.name, pattern, options),
-    dial: (target, options) =>
+    dial: async (target, options) =>
       opening(
-        () => connection.dial(toEndpoint(target)),
+        () => connection.dial(toEndpoint('target', target)),
         (late) => late.destroy(),
-        options?.signal,
+        is.onlySignal('options', options)?.signal,
       ),
-    listen: (address, accept, options) =>
+    listen: async (address, accept, options) =>
       opening(
-        () => connection.listen(toEndpoint(address), accept),
+        () => connection.listen(toEndpoint('address', address), asListener(is.callback('accept', accept))),
         (late) => late.close(),
-        options?.signal,
+        is.onlySignal('options', options)?.signal,
       ),
     forwardLocal: (wanted) => forward('local', wanted),
     forwardRemote: (wanted) => forward('remote', wanted),

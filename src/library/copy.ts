@@ -3,9 +3,11 @@ import { TshError, UsageError } from '../core/base/errors.js';
 import { formatCount } from '../core/base/units.js';
 import { TUNING_RANGES } from '../core/files/link.js';
 import type { Destination, Host, LoginOptions } from '../core/ssh/host.js';
-import { type Location, copy as startCopy } from '../core/transfer/copy.js';
-import type { Transfer, TransferEvent } from '../core/transfer/transfer.js';
-import { checkCount, hostFor } from './calls.js';
+import { type CopySource, type Location, copy as startCopy } from '../core/transfer/copy.js';
+import type { Transfer } from '../core/transfer/transfer.js';
+import { stoppedBy } from './calls.js';
+import * as is from './checks.js';
+import { hostFor, isLogin } from './login.js';
 
 const PROGRESS_EVERY_MS = 250;
 
@@ -48,15 +50,36 @@ export interface CopyOptions {
   signal?: AbortSignal;
 }
 
+const isOptions = is.options<CopyOptions>({
+  recursive: is.boolean,
+  preserve: is.boolean,
+  sync: is.boolean,
+  verify: is.boolean,
+  links: is.boolean,
+  sparse: is.boolean,
+  fsync: is.boolean,
+  inPlace: is.boolean,
+  dryRun: is.boolean,
+  exclude: is.listOf(is.text),
+  resume: is.boolean,
+  bytesPerSecond: is.whole(1),
+  connections: is.whole(1, TUNING_RANGES.connections.most),
+  retries: is.count,
+  protocol: is.oneOf('sftp', 'scp'),
+  login: isLogin,
+  onEvent: is.callback,
+  signal: is.signal,
+});
+
 export type CopyEvent =
-  /** Four times a second, and at the end. The totals grow while `counting`. */
+  /** Four times a second, and at the end. The totals grow until `totalKnown`. */
   | {
       type: 'progress';
       bytesDone: number;
       bytesTotal: number;
       filesDone: number;
       filesTotal: number;
-      counting: boolean;
+      totalKnown: boolean;
     }
   | {
       type: 'file';
@@ -100,57 +123,38 @@ export async function copy(
   target: Place | Writable,
   options: CopyOptions = {},
 ): Promise<CopySummary> {
-  const { onEvent, login, connections, bytesPerSecond, retries, protocol } = options;
-  const { recursive, preserve, sync, verify, links, sparse, fsync, inPlace, dryRun, exclude, resume } = options;
-  checkCount('connections', connections ?? 0, TUNING_RANGES.connections.most);
-  checkCount('bytesPerSecond', bytesPerSecond ?? 0);
-  checkCount('retries', retries ?? 0);
-
+  const { onEvent, signal, login, connections, ...settings } = isOptions('options', options);
   const hosts = new Map<string, Host>();
   const locate = async <Stream extends object>(end: Place | Stream): Promise<Location | { stream: Stream }> => {
-    if (typeof end === 'string') return { path: end };
-    if ('pipe' in end) return { stream: end as Stream };
-    const { host, path } = end as Exclude<Place, string>;
+    if (typeof end === 'string') return { path: is.text('a path', end) };
+    if ('pipe' in Object(end)) return { stream: end as Stream };
+    const { host, path } = Object(end) as Exclude<Place, string>;
     if (!host || typeof path !== 'string') throw new UsageError('copy takes a path, { host, path } or a stream');
     const key = JSON.stringify(host);
     hosts.set(key, hosts.get(key) ?? (await hostFor(host, login)));
-    return { host: hosts.get(key), path };
+    return { host: hosts.get(key), path: is.text('path', path) };
   };
-  const sources = [];
+  const sources: CopySource[] = [];
   for (const each of Array.isArray(source) ? source : [source]) sources.push(await locate<Readable>(each));
   if (sources.length === 0) throw new UsageError('copy needs a source');
-
-  const stopping = new AbortController();
-  const stop = (): void => stopping.abort(options.signal?.reason);
   const destination = await locate<Writable>(target);
-  options.signal?.throwIfAborted();
-  options.signal?.addEventListener('abort', stop);
-  const transfer = startCopy(sources, destination, {
-    ...{ recursive, preserve, sync, verify, links, sparse, fsync, inPlace, dryRun, exclude, resume },
-    ...{ bytesPerSecond, retries, protocol, signal: stopping.signal },
-    tuning: connections ? { connections } : undefined,
-  });
-  const report = (event: TransferEvent | CopyEvent): void => {
-    try {
-      onEvent?.(event);
-    } catch (error) {
-      stopping.abort(error);
-    }
-  };
-  transfer.subscribe(report);
-  const timer = onEvent && setInterval(() => report(progressOf(transfer)), PROGRESS_EVERY_MS);
-  try {
-    const { failures, ...summary } = await transfer.done;
-    onEvent?.(progressOf(transfer));
+
+  return stoppedBy(onEvent, signal, async (report, stopping) => {
+    const tuning = connections ? { connections } : undefined;
+    const transfer = startCopy(sources, destination, { ...settings, tuning, signal: stopping, fromProgram: true });
+    transfer.subscribe(report);
+    const timer = onEvent && setInterval(() => report(progressOf(transfer)), PROGRESS_EVERY_MS);
+    const { failures, filesCopied, filesSkipped, bytesTotal, bytesSent, elapsedMs } = await transfer.done.finally(() =>
+      clearInterval(timer),
+    );
+    report(progressOf(transfer));
+    const summary = { filesCopied, filesSkipped, bytesTotal, bytesSent, elapsedMs };
     if (failures.length > 0) throw new CopyError(failures, summary);
     return summary;
-  } finally {
-    clearInterval(timer);
-    options.signal?.removeEventListener('abort', stop);
-  }
+  });
 }
 
 function progressOf(transfer: Transfer): CopyEvent {
   const { bytesDone, bytesTotal, filesDone, filesTotal, counting } = transfer.status();
-  return { type: 'progress', bytesDone, bytesTotal, filesDone, filesTotal, counting };
+  return { type: 'progress', bytesDone, bytesTotal, filesDone, filesTotal, totalKnown: !counting };
 }

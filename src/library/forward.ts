@@ -1,11 +1,25 @@
-import { TshError, UsageError } from '../core/base/errors.js';
+import { TshError } from '../core/base/errors.js';
 import type { TunnelEvent } from '../core/forward/events.js';
 import type { TunnelSettings } from '../core/forward/settings.js';
 import { Tunnels } from '../core/forward/tunnels.js';
 import type { Connection, Endpoint } from '../core/ssh/connection.js';
-import { checkCount, opening } from './calls.js';
+import { asListener, opening } from './calls.js';
+import * as is from './checks.js';
 
-const LAST_PORT = 65_535;
+const isSocket = is.options({ path: is.text }, 'path');
+const isPort = is.options({ host: is.text, port: is.whole(0, 65_535) }, 'port');
+const isAddress: is.Check = (name, value) => ('path' in Object(value) ? isSocket : isPort)(name, value);
+// Core takes a missing target for SOCKS, and an open proxy must not come of a slip.
+const isForward = is.options<Forward>(
+  {
+    listen: isAddress,
+    target: (name, value) => (value === 'socks' ? value : isAddress(name, value)),
+    onError: is.callback,
+    signal: is.signal,
+  },
+  'listen',
+  'target',
+);
 
 /** A port or a Unix socket that is listened on, here or on the server. It closes with its connection. */
 export interface Listener {
@@ -29,9 +43,9 @@ export interface Forward {
 }
 
 /** @internal */
-export function toEndpoint(address: ListenAddress): Endpoint {
+export function toEndpoint(name: string, address: ListenAddress): Endpoint {
+  isAddress(name, address);
   if ('path' in address) return { path: address.path };
-  checkCount('port', address.port, LAST_PORT);
   return { host: address.host ?? 'localhost', port: address.port };
 }
 
@@ -44,17 +58,16 @@ export class Forwards {
     private readonly settings: TunnelSettings,
   ) {}
 
-  async add(side: 'local' | 'remote', { listen, target, onError, signal }: Forward): Promise<Listener> {
-    // Core takes a missing target for SOCKS, and an open proxy must not come of a slip.
-    if (!target) throw new UsageError("a forward needs a target, or 'socks'");
+  async add(side: 'local' | 'remote', wanted: Forward): Promise<Listener> {
+    const { listen, target, onError, signal } = isForward('forward', wanted);
     const flag = side === 'remote' ? '-R' : target === 'socks' ? '-D' : '-L';
     const forward = {
       flag,
-      listen: toEndpoint(listen),
-      target: target === 'socks' ? undefined : toEndpoint(target),
+      listen: toEndpoint('listen', listen),
+      target: target === 'socks' ? undefined : toEndpoint('target', target),
     } as const;
     const onEvent = (event: TunnelEvent): void => {
-      if (event.type === 'failed') onError?.(new TshError(event.error));
+      if (event.type === 'failed') asListener(onError)(new TshError(event.error));
     };
     const tunnels = new Tunnels({ settings: this.settings, onEvent });
     const discard = (): void => {

@@ -12,8 +12,10 @@ import { buildStack } from '../core/nbd/stack.js';
 import { formatUri } from '../core/nbd/uri.js';
 import type { Endpoint } from '../core/ssh/connection.js';
 import type { LoginOptions } from '../core/ssh/host.js';
-import { opening } from './calls.js';
+import { asListener, opening } from './calls.js';
+import * as is from './checks.js';
 import { type ListenAddress, toEndpoint } from './forward.js';
+import { forCore, isLogin } from './login.js';
 
 /** For help and messages. A script's default to its file's name. */
 interface Titles {
@@ -59,11 +61,28 @@ export interface NbdOptions {
   tls?: { certificates: string; verifyPeer?: boolean } | { pskFile: string };
   /** For a plugin that logs in over SSH. */
   login?: LoginOptions;
-  /** Gets the server's messages, which are otherwise dropped. */
-  onLog?(level: 'error' | 'warn' | 'debug', text: string): void;
+  /** Gets the server's messages, which are otherwise dropped. Later versions may add types of event. */
+  onEvent?(event: { type: 'error' | 'warning' | 'debug'; text: string }): void;
   /** Stops the start. Afterwards, use close(). */
   signal?: AbortSignal;
 }
+
+const isUnit = is.that('a name or an object', (value) => typeof value === 'string' || Object(value) === value);
+const isParamValue = is.that('a string, a number, true or false, or a list of those', (value) =>
+  [value].flat().every((each) => ['string', 'number', 'boolean'].includes(typeof each)),
+);
+const isPsk = is.options({ pskFile: is.text }, 'pskFile');
+const isCertificates = is.options({ certificates: is.text, verifyPeer: is.boolean }, 'certificates');
+const isOptions = is.options<NbdOptions>({
+  params: is.recordOf(isParamValue),
+  filters: is.listOf(isUnit),
+  listen: is.object,
+  readonly: is.boolean,
+  tls: (name, value) => ('pskFile' in Object(value) ? isPsk : isCertificates)(name, value),
+  login: isLogin,
+  onEvent: is.callback,
+  signal: is.signal,
+});
 
 export interface NbdServer {
   /** As qemu and libnbd take it. */
@@ -75,9 +94,12 @@ export interface NbdServer {
 
 /** Serves a program's own plugin, or what `tsh nbd serve` takes as its PLUGIN. Resolves once it listens. */
 export async function serveNbd(plugin: string | Plugin, options: NbdOptions = {}): Promise<NbdServer> {
-  const { readonly, login, onLog, signal } = options;
-  const logAs = (level: keyof nbd.Log) => (text: string) => onLog?.(level, printable(text));
-  const log = { error: logAs('error'), warn: logAs('warn'), debug: logAs('debug') };
+  const { readonly, onEvent, signal } = isOptions('options', options);
+  isUnit('plugin', plugin);
+  const login = forCore(options.login);
+  const logAs = (type: 'error' | 'warning' | 'debug') => (text: string) =>
+    asListener(onEvent)({ type, text: printable(text) });
+  const log = { error: logAs('error'), warn: logAs('warning'), debug: logAs('debug') };
   const address = addressOf(options.listen);
   const tls = options.tls && (await loadTls({ mode: 'require', ...tlsChoices(options.tls) }, log));
   const filters = options.filters?.map((filter) => adopt('filter', filter));
@@ -122,7 +144,7 @@ function adopt<Kind extends 'plugin' | 'filter'>(kind: Kind, unit: string | Titl
 
 function addressOf(wanted: ListenAddress | undefined): Address {
   if (!wanted) return { type: 'private' };
-  const endpoint = toEndpoint(wanted);
+  const endpoint = toEndpoint('listen', wanted);
   return 'path' in endpoint ? { type: 'unix', ...endpoint } : { type: 'tcp', ...endpoint };
 }
 

@@ -12,18 +12,28 @@ import { ScpSender } from '../core/scp/sender.js';
 import { ScpWarning, ScpWire } from '../core/scp/wire.js';
 import type { Connection } from '../core/ssh/connection.js';
 import { askedFor } from '../core/transfer/scp-receive.js';
-import { checkCount } from './calls.js';
+import * as is from './checks.js';
 import { startSession } from './session.js';
 
 const PIECE_SIZE = 64 * KiB;
 
 export interface ScpOptions {
-  /** Offer folders too. */
-  recursive?: boolean;
   /** scp's -p: pulled entries have their times, and pushed ones get their modes exactly. */
   preserve?: boolean;
   signal?: AbortSignal;
 }
+
+export interface ScpPullOptions extends ScpOptions {
+  /** Offer folders too. */
+  recursive?: boolean;
+  /** Hears of each thing that the server could not send. Without it, the first is thrown after the last entry. */
+  onError?(error: Error): void;
+}
+
+const SHAPE: is.Shape<ScpOptions> = { preserve: is.boolean, signal: is.signal };
+const isPullOptions = is.options<ScpPullOptions>({ ...SHAPE, recursive: is.boolean, onError: is.callback });
+const isTimes = is.options({ atime: is.seconds, mtime: is.seconds }, 'atime', 'mtime');
+const isEntry = is.options<Pushed>({ name: is.text, mode: is.uint32, times: isTimes }, 'name');
 
 interface Announced {
   /** One name, with no slash. */
@@ -65,13 +75,13 @@ export interface ScpPush {
 
 /** The server's scp, from its start to its exit. */
 async function startScp(connection: Connection, host: string, command: string, signal?: AbortSignal) {
-  const session = await startSession((settings) => connection.exec(command, settings), { signal });
+  const session = await startSession(connection, 'exec', command, { signal });
   const stderr = new Tail(session.stderr);
   const failure = (otherwise: string): TshError =>
     new TshError(`run scp on ${quoted(host)}: ${stderr.summary || otherwise}`);
   return {
     wire: new ScpWire(session, session, host),
-    /** scp ends with 1 whenever an entry was denied. */
+    /** scp ends with 1 whenever an entry was denied, or could not be sent. */
     async finish(anyDenied: boolean): Promise<void> {
       session.end().resume();
       const { code, signal } = await session.exited;
@@ -91,11 +101,14 @@ async function startScp(connection: Connection, host: string, command: string, s
 export async function push(
   connection: Connection,
   host: string,
-  path: string,
+  folder: string,
   send: (push: ScpPush) => Promise<unknown>,
-  { preserve, signal }: ScpOptions = {},
+  options: ScpOptions = {},
 ): Promise<void> {
-  const command = scpCommand({ recursive: true, preserve, folder: path.endsWith('/') }, '-t', pathWord(path));
+  const { preserve, signal } = is.options(SHAPE)('options', options);
+  is.callback('send', send);
+  // Told of no folder, scp would write every file over the last, under the missing folder's name.
+  const command = scpCommand({ recursive: true, preserve, folder: true }, '-t', pathWord(is.text('folder', folder)));
   const scp = await startScp(connection, host, command, signal);
   let busy = false;
   let anyDenied = false;
@@ -116,7 +129,7 @@ export async function push(
     const sending = send({
       file: (entry, content) => step(() => sendFile(sender, entry, content)),
       async folder(entry, fill) {
-        await step(() => sender.announce(toEntry({ ...entry, kind: 'folder', mode: entry.mode ?? 0o755, size: 0 })));
+        await step(() => sender.announce(toEntry(entry, { kind: 'folder', mode: 0o755, size: 0 })));
         const leave = (): Promise<void> => step(() => sender.leaveFolder());
         await (async () => fill?.())().then(leave, async (error: unknown) => {
           await leave().catch(ignore);
@@ -131,11 +144,13 @@ export async function push(
   }
 }
 
-function toEntry(entry: ScpEntry): ScpEntry {
-  if (!isPlainName(entry.name) || entry.name.includes('\n'))
-    throw new UsageError(`push ${quoted(entry.name)}: SCP takes one name, with no slash or line break`);
-  checkCount('size', entry.size);
-  return entry;
+/** Other fields are let be, so that a pulled entry can be pushed on. */
+function toEntry(pushed: Pushed, usual: Pick<ScpEntry, 'kind' | 'mode' | 'size'>): ScpEntry {
+  const { name, mode = usual.mode, times } = pushed;
+  isEntry('entry', { name, mode, times });
+  if (!isPlainName(name) || name.includes('\n'))
+    throw new UsageError(`push ${quoted(name)}: SCP takes one name, with no slash or line break`);
+  return { ...usual, name, mode, times };
 }
 
 async function sendFile(sender: ScpSender, ...[entry, content]: Parameters<ScpPush['file']>): Promise<void> {
@@ -143,7 +158,7 @@ async function sendFile(sender: ScpSender, ...[entry, content]: Parameters<ScpPu
     typeof content === 'string' ? Buffer.from(content) : content instanceof Uint8Array ? content : undefined;
   const size = entry.size ?? whole?.length;
   if (size === undefined) throw new UsageError(`push ${quoted(entry.name)}: a stream needs its size`);
-  await sender.announce(toEntry({ ...entry, kind: 'file', mode: entry.mode ?? 0o644, size }));
+  await sender.announce(toEntry(entry, { kind: 'file', mode: 0o644, size: is.count('size', size) }));
   let left = size;
   try {
     for await (const piece of whole ? [whole] : (content as AsyncIterable<Uint8Array>)) {
@@ -166,8 +181,10 @@ export async function* pull(
   connection: Connection,
   host: string,
   pattern: string,
-  { signal, ...flags }: ScpOptions = {},
+  options: ScpPullOptions = {},
 ): AsyncGenerator<ScpFile | ScpFolder> {
+  const { signal, onError, ...flags } = isPullOptions('options', options);
+  is.text('pattern', pattern);
   const scp = await startScp(connection, host, scpCommand(flags, '-f', patternWord(pattern)), signal);
   const wasAskedFor = askedFor(pattern);
   const folders: string[] = [];
@@ -176,8 +193,10 @@ export async function* pull(
   try {
     const receiver = await ScpReceiver.start(scp.wire);
     for (let step = await receiver.next(); step; step = await receiver.next()) {
-      if (step.kind === 'warning') firstWarning ??= step.error;
-      else if (step.kind === 'leave') folders.pop();
+      if (step.kind === 'warning') {
+        firstWarning ??= step.error;
+        onError?.(scp.explain(step.error) as Error);
+      } else if (step.kind === 'leave') folders.pop();
       else {
         if ((folders.length === 0 && !wasAskedFor(step.name)) || (step.kind === 'folder' && !flags.recursive))
           await receiver.abort(`it sent ${quoted(step.name)}, which was not asked for`);
@@ -187,8 +206,8 @@ export async function* pull(
         else if (step.kind === 'folder') folders.push(step.name);
       }
     }
-    if (firstWarning) throw firstWarning;
-    await scp.finish(anyDenied);
+    if (firstWarning && !onError) throw firstWarning;
+    await scp.finish(anyDenied || firstWarning !== undefined);
   } catch (error) {
     throw scp.explain(error);
   } finally {

@@ -1,58 +1,43 @@
 import type { Readable, Writable } from 'node:stream';
 import { abortable, ignore } from '../core/base/async.js';
-import { GiB } from '../core/base/bytes.js';
 import { UsageError } from '../core/base/errors.js';
 import { quoted } from '../core/base/text.js';
 import type { SftpConnection } from '../core/files/carrier.js';
 import type { OpenFile, OpenOptions } from '../core/files/file-system.js';
 import { RemoteFileSystem } from '../core/files/remote.js';
-import { type Attributes, type DiskSpace, type FileKind, kindOf } from '../core/sftp/attributes.js';
+import type { DiskSpace } from '../core/sftp/attributes.js';
 import type { Connection, Session } from '../core/ssh/connection.js';
 import { connectionClosed } from '../core/ssh/failures.js';
 import type { Host } from '../core/ssh/host.js';
-import { checkCount, collect, opening } from './calls.js';
+import { collect, opening } from './calls.js';
+import * as is from './checks.js';
+import { explained } from './sftp-causes.js';
+import {
+  checkChanges,
+  type FileChanges,
+  type FileInfo,
+  LARGEST_READ,
+  presentFile,
+  type SftpFile,
+  toBuffer,
+  toInfo,
+} from './sftp-file.js';
 import { readAhead, readStream, WriteBehind } from './sftp-streams.js';
-
-const LARGEST_READ = GiB;
-
-/** A server may leave out any of the numbers. */
-export interface FileInfo {
-  kind: FileKind;
-  size?: number;
-  /** With the bits for the type of file, as in stat(2). */
-  mode?: number;
-  uid?: number;
-  gid?: number;
-  /** In seconds, as is `mtime`. */
-  atime?: number;
-  mtime?: number;
-}
-
-/** SFTP sets `uid` and `gid` only together, and `atime` and `mtime` too. */
-export type FileChanges = Omit<FileInfo, 'kind'>;
 
 /** As in node:fs. */
 export type OpenFlags = 'r' | 'r+' | 'w' | 'w+' | 'wx' | 'wx+';
 
 export interface OpenFileOptions {
-  /** By default 'r', or 'w' in a call that writes. */
+  /** By default 'r'. */
   flags?: OpenFlags;
   /** For a file that is created, before the server's umask. By default 0o666. */
   mode?: number;
   signal?: AbortSignal;
 }
 
-/** Any number of reads and writes may be under way at once, in no set order. A large one is pipelined. */
-export interface SftpFile {
-  /** Fewer bytes than asked for means the end of the file. At most 1 GiB. */
-  read(offset: number, length: number, options?: { signal?: AbortSignal }): Promise<Buffer>;
-  /** `data` must stay as it is until this resolves. After an abort it may still be written. */
-  write(offset: number, data: string | Uint8Array, options?: { signal?: AbortSignal }): Promise<void>;
-  stat(): Promise<FileInfo>;
-  setAttributes(changes: FileChanges): Promise<void>;
-  /** Puts every finished write on the server's disk. */
-  sync(): Promise<void>;
-  close(): Promise<void>;
+export interface WriteOptions extends Omit<OpenFileOptions, 'flags'> {
+  /** By default 'w'. With 'a' the data is appended. */
+  flags?: Exclude<OpenFlags, 'r'> | 'a';
 }
 
 /** A server's files. What it refuses is an SftpError. A relative path starts where the server chooses, usually home. */
@@ -76,22 +61,28 @@ export interface Sftp {
   withFile<T>(path: string, use: (file: SftpFile) => T | Promise<T>, options?: OpenFileOptions): Promise<T>;
   /** A file of more than `maxBytes`, by default 1 GiB, is an error. */
   readFile(path: string, options?: { maxBytes?: number; signal?: AbortSignal }): Promise<Buffer>;
-  writeFile(path: string, data: string | Uint8Array, options?: OpenFileOptions): Promise<void>;
+  writeFile(path: string, data: string | Uint8Array, options?: WriteOptions): Promise<void>;
   createReadStream(path: string, options?: { offset?: number; length?: number; signal?: AbortSignal }): Readable;
   /** 'finish' means that the server has confirmed every byte, and the close. */
-  createWriteStream(path: string, options?: OpenFileOptions & { offset?: number }): Writable;
+  createWriteStream(path: string, options?: WriteOptions & { offset?: number }): Writable;
   /** Ends SFTP at once. The connection goes on. */
   close(): void;
 }
 
-const FLAGS: Record<OpenFlags, OpenOptions> = {
+const FLAGS: Record<OpenFlags | 'a', OpenOptions> = {
   r: { access: 'read' },
   'r+': { access: 'read-write' },
   w: { access: 'write', create: 'if-missing', truncate: true },
   'w+': { access: 'read-write', create: 'if-missing', truncate: true },
   wx: { access: 'write', create: 'new' },
   'wx+': { access: 'read-write', create: 'new' },
+  // One handle keeps the writes in order.
+  a: { access: 'write', create: 'if-missing', append: true, spread: false },
 };
+
+const flagsBut = (other: string): is.Check => is.oneOf(...Object.keys(FLAGS).filter((flags) => flags !== other));
+const isOpenOptions = is.options<OpenFileOptions>({ flags: flagsBut('a'), mode: is.uint32, signal: is.signal });
+const WRITE_SHAPE: is.Shape<WriteOptions> = { flags: flagsBut('r'), mode: is.uint32, signal: is.signal };
 
 /** @internal */
 export async function openSftp(connection: Connection, { name, id }: Host, signal?: AbortSignal): Promise<Sftp> {
@@ -128,30 +119,27 @@ function borrow(connection: Connection, name: string): SftpConnection {
 }
 
 function presentFiles(files: RemoteFileSystem): Sftp {
-  const open = async (path: string, { flags = 'r', mode = 0o666, signal }: OpenFileOptions = {}): Promise<OpenFile> => {
-    if (!Object.hasOwn(FLAGS, flags))
-      throw new UsageError(`flags takes one of ${Object.keys(FLAGS).join(', ')}, not ${quoted(String(flags))}`);
-    return opening(
-      () => files.open(path, { ...FLAGS[flags], mode, spread: true }),
-      (late) => late.close(),
-      signal,
-    );
+  type Opening = OpenFileOptions | WriteOptions;
+  const at = (path: string): string => is.text('path', path);
+  const open = async (path: string, { flags = 'r', mode = 0o666, signal }: Opening = {}): Promise<OpenFile> => {
+    const suspect = FLAGS[flags].create === 'new' ? 'EEXIST' : 'EISDIR';
+    const start = async (): Promise<OpenFile> => {
+      const file = await files.open(at(path), { spread: true, ...FLAGS[flags], mode });
+      return flags === 'a' ? fromItsEnd(file) : file;
+    };
+    return opening(start, (late) => late.close(), signal).catch(explained(files, path, suspect));
   };
-  const using = async <T>(path: string, use: (file: OpenFile) => Promise<T>, options?: OpenFileOptions): Promise<T> => {
-    const file = await open(path, options);
-    const result = await abortable(use(file), options?.signal).catch((error: unknown) => {
-      file.close().catch(ignore);
-      throw error;
-    });
-    await abortable(file.close(), options?.signal);
-    return result;
+  const openFile = async (path: string, options: OpenFileOptions | undefined): Promise<SftpFile> => {
+    const file = await open(path, isOpenOptions('options', options));
+    return presentFile(file, files.label(path), FLAGS[options?.flags ?? 'r'].access);
   };
   return {
-    stat: (path) => files.stat(path).then(toInfo),
-    lstat: (path) => files.lstat(path).then(toInfo),
-    setAttributes: async (path, changes) => files.setAttributes(path, checked(changes)),
-    async *list(path, { signal } = {}) {
-      const batches = files.list(path)[Symbol.asyncIterator]();
+    stat: async (path) => toInfo(await files.stat(at(path))),
+    lstat: async (path) => toInfo(await files.lstat(at(path))),
+    setAttributes: async (path, changes) => files.setAttributes(at(path), checkChanges(changes)),
+    async *list(path, options) {
+      const signal = is.onlySignal('options', options)?.signal;
+      const batches = files.list(at(path))[Symbol.asyncIterator]();
       try {
         for (;;) {
           const { done, value } = await opening(() => batches.next(), ignore, signal);
@@ -162,74 +150,70 @@ function presentFiles(files: RemoteFileSystem): Sftp {
         batches.return?.().catch(ignore);
       }
     },
-    mkdir: (path, { mode = 0o777 } = {}) => files.mkdir(path, mode),
-    rmdir: (path) => files.rmdir(path),
-    remove: (path) => files.remove(path),
-    rename: (from, to) => files.rename(from, to),
-    realpath: (path) => files.realpath(path),
-    readlink: (path) => files.readlink(path),
-    symlink: (target, path) => files.symlink(target, path),
-    space: (path) => files.space(path),
-    open: (path, options) => open(path, options).then(presentFile),
-    withFile: (path, use, options) => using(path, async (file) => use(presentFile(file)), options),
-    async readFile(path, { maxBytes = LARGEST_READ, signal } = {}) {
-      checkCount('maxBytes', maxBytes);
-      const operation = `read ${quoted(files.label(path))}`;
-      return using(path, (file) => collect(readAhead(file, files, { signal }), maxBytes, operation), { signal });
+    async mkdir(path, options = {}) {
+      const { mode = 0o777 } = is.options({ mode: is.uint32 })('options', options);
+      return files.mkdir(at(path), mode).catch(explained(files, path, 'EEXIST'));
+    },
+    rmdir: async (path) => files.rmdir(at(path)).catch(explained(files, path, 'ENOTEMPTY')),
+    remove: async (path) => files.remove(at(path)).catch(explained(files, path, 'EISDIR')),
+    rename: async (from, to) => files.rename(at(from), at(to)),
+    realpath: async (path) => files.realpath(at(path)),
+    readlink: async (path) => files.readlink(at(path)),
+    symlink: async (target, path) => files.symlink(at(target), at(path)).catch(explained(files, path, 'EEXIST')),
+    space: async (path) => files.space(at(path)),
+    open: openFile,
+    async withFile(path, use, options) {
+      is.callback('use', use);
+      return using(await openFile(path, options), async (file) => use(file), options?.signal);
+    },
+    async readFile(path, options = {}) {
+      const shape = { maxBytes: is.count, signal: is.signal };
+      const { maxBytes = LARGEST_READ, signal } = is.options(shape)('options', options);
+      const operation = `read ${quoted(files.label(at(path)))}`;
+      const read = (file: OpenFile) =>
+        collect(readAhead(file, files, { signal }), maxBytes, operation).catch(explained(files, path, 'EISDIR'));
+      return using(await open(path, { signal }), read, signal);
     },
     async writeFile(path, data, options = {}) {
+      const { flags = 'w', mode, signal } = is.options(WRITE_SHAPE)('options', options);
       const bytes = toBuffer(data);
-      return using(path, (file) => file.write(0, [bytes]), { ...options, flags: options.flags ?? 'w' });
+      return using(await open(path, { flags, mode, signal }), (file) => file.write(0, [bytes]), signal);
     },
-    createReadStream(path, { offset = 0, length, signal } = {}) {
-      checkCount('offset', offset);
-      checkCount('length', length ?? 0);
-      const end = offset + (length ?? Infinity);
-      return readStream(() => open(path, { signal }), files, { start: offset, end, signal });
+    createReadStream(path, options = {}) {
+      const shape = { offset: is.count, length: is.count, signal: is.signal };
+      const { offset = 0, length = Infinity, signal } = is.options(shape)('options', options);
+      return readStream(() => open(path, { signal }), files, { start: offset, end: offset + length, signal });
     },
-    createWriteStream(path, { offset = 0, flags = 'w', mode, signal } = {}) {
-      checkCount('offset', offset);
+    createWriteStream(path, options = {}) {
+      const shape = { ...WRITE_SHAPE, offset: is.count };
+      const { offset = 0, flags = 'w', mode, signal } = is.options(shape)('options', options);
+      if (flags === 'a' && offset > 0) throw new UsageError("an offset cannot be used with the flags 'a'");
       return new WriteBehind(open(path, { flags, mode, signal }), files, offset, signal);
     },
     close: () => files.close(),
   };
 }
 
-function presentFile(file: OpenFile): SftpFile {
-  return {
-    async read(offset, length, { signal } = {}) {
-      checkCount('offset', offset);
-      checkCount('length', length, LARGEST_READ);
-      return Buffer.concat(await opening(() => file.read(offset, length), ignore, signal));
-    },
-    async write(offset, data, { signal } = {}) {
-      checkCount('offset', offset);
-      await opening(() => file.write(offset, [toBuffer(data)]), ignore, signal);
-    },
-    stat: () => file.stat().then(toInfo),
-    setAttributes: async (changes) => file.setAttributes(checked(changes)),
-    sync: () => file.sync(),
-    close: () => file.close(),
-  };
+/** Closes the file whether `use` returns or throws. */
+async function using<File extends Pick<OpenFile, 'close'>, T>(
+  file: File,
+  use: (file: File) => Promise<T>,
+  signal: AbortSignal | undefined,
+): Promise<T> {
+  const result = await abortable(use(file), signal).catch((error: unknown) => {
+    file.close().catch(ignore);
+    throw error;
+  });
+  await abortable(file.close(), signal);
+  return result;
 }
 
-function toInfo(attributes: Attributes): FileInfo {
-  const { size, mode, uid, gid, atime, mtime } = attributes;
-  return { kind: kindOf(attributes), size, mode, uid, gid, atime, mtime };
-}
-
-/** Half of a pair cannot be sent (draft-02, section 5). */
-function checked(changes: FileChanges): Attributes {
-  for (const [a, b] of [
-    ['uid', 'gid'],
-    ['atime', 'mtime'],
-  ] as const) {
-    if ((changes[a] === undefined) !== (changes[b] === undefined))
-      throw new UsageError(`SFTP sets ${a} and ${b} only together`);
-  }
-  return changes;
-}
-
-function toBuffer(data: string | Uint8Array): Buffer {
-  return typeof data === 'string' ? Buffer.from(data) : Buffer.from(data.buffer, data.byteOffset, data.byteLength);
+/** Some servers ignore the flag for appending, so offsets are moved to where the file ended. */
+async function fromItsEnd(file: OpenFile): Promise<OpenFile> {
+  const { size = 0 } = await file.stat().catch(async (error: unknown) => {
+    await file.close().catch(ignore);
+    throw error;
+  });
+  const write = file.write.bind(file);
+  return Object.assign(file, { write: (offset: number, pieces: readonly Buffer[]) => write(size + offset, pieces) });
 }

@@ -1,12 +1,12 @@
 import { once } from 'node:events';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect as connectSocket, createServer } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { SocksClient } from 'socks';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { ConnectionLostError, LoginError, RequestRefusedError, UsageError } from '../../src/index.js';
-import { accepts, freePort, until } from '../support/process.js';
+import { accepts, freePort, must, until } from '../support/process.js';
 import { onCleanUp, scratchFolder } from '../support/scratch.js';
 import { startSshd } from '../support/sshd.js';
 import { failure, logIn } from './support.js';
@@ -35,6 +35,30 @@ test('the host-key policy decides about a new host, over what the options say', 
   expect(existsSync(known)).toBe(false);
   await by('accept-new');
   expect(readFileSync(known, 'utf8')).toContain('ssh-ed25519');
+});
+
+test('a function as the host-key policy decides in place of known_hosts, and nothing is recorded', async () => {
+  const [type, base64] = readFileSync(`${sshd.hostKey}.pub`, 'utf8').split(' ');
+  const [, fingerprint] = (await must('ssh-keygen', ['-lf', `${sshd.hostKey}.pub`])).split(' ');
+  const known = join(scratchFolder(), 'known');
+  const seen = [];
+  const hostKeyPolicy = async (key) => seen.push(key) > 0;
+  await logIn(sshd, 'near', { hostKeyPolicy, sshOptions: [`UserKnownHostsFile=${known}`] });
+  expect(seen).toEqual([{ host: 'near', type, base64, fingerprint }]);
+  expect(existsSync(known)).toBe(false);
+  for (const verdict of [false, 'yes'])
+    await expect(logIn(sshd, 'near', { hostKeyPolicy: () => verdict })).rejects.toThrow(LoginError);
+  await expect(logIn(sshd, 'near', { hostKeyPolicy, transport: 'openssh' })).rejects.toThrow(UsageError);
+  writeFileSync(known, `@revoked * ${type} ${base64}\n`);
+  const revoked = logIn(sshd, 'near', { hostKeyPolicy, sshOptions: [`UserKnownHostsFile=${known}`] });
+  await expect(revoked).rejects.toThrow('revoked');
+});
+
+test('a destination may end in a port, and a terminal takes modes', async () => {
+  const sshOptions = [`UserKnownHostsFile=${sshd.knownHosts}`];
+  const connection = await logIn(sshd, `127.0.0.1:${sshd.port}`, { identityFiles: [sshd.identity], sshOptions });
+  const { stdout } = await connection.run('stty -a', { pty: { modes: { ECHO: 0, ONLCR: 0 } } });
+  expect(String(stdout)).toMatch(/^[^\r]* -echo [^\r]*$/);
 });
 
 test('a signal stops a login that waits for a person, and does not touch one that is done', async () => {

@@ -27,7 +27,7 @@ test('a copy in which a path fails copies the rest, and then rejects', async () 
   });
   expect(readFileSync(join(folder, 'good'), 'utf8')).toBe('good');
   expect(events.map(({ type }) => type)).toEqual(expect.arrayContaining(['failure', 'file']));
-  expect(events.at(-1)).toMatchObject({ type: 'progress', bytesDone: 4, filesDone: 2, counting: false });
+  expect(events.at(-1)).toMatchObject({ type: 'progress', bytesDone: 4, filesDone: 2, totalKnown: true });
 });
 
 test('either end may be a stream', async () => {

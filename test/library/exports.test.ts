@@ -8,8 +8,8 @@ const VALUES = `ConnectError ConnectionLostError CopyError DiskError FileError J
   distribute handOutJob makeNode makeNodes makeSlurmNode moveJob openEvaluator param serveNbd split withSsh`.split(
   /\s+/,
 );
-const TYPES = `Assignment BlockDevice CallOptions ClientContext Connection CopyEvent CopyOptions CopySummary Destination
-  DistNode Endpoint Evaluator ExitStatus Expression FileInfo Filter Forward Layer Listener LoginEvent LoginOptions
+const TYPES = `BlockDevice ClientContext Connection CopyEvent CopyOptions CopySummary Destination
+  DistNode DistOptions Endpoint Evaluator ExitStatus Expression FileInfo Filter Forward HostKey Job Layer Listener LoginEvent LoginOptions
   MachineNode Mapper NbdOptions NbdServer NodeOptions NodeStatus Plugin Prompt Prompter RunResult ScpFile ScpFolder
   ScpPush ServerContext Session SessionOptions Sftp SftpFile`.split(/\s+/);
 
@@ -18,7 +18,7 @@ test('the library exports exactly these values', () => {
 });
 
 test('the library exports exactly these types', () => {
-  const source = ['src/index.ts', 'src/core/dist/index.ts'].map((file) => readFileSync(file, 'utf8')).join('');
+  const source = readFileSync('src/index.ts', 'utf8');
   const names = [...source.matchAll(/^export (?:type )?\{(.*?)\}/gms)].flatMap(([, list]) => list.match(/\w+/g));
   expect(names.filter((name) => name !== 'type' && !VALUES.includes(name)).sort()).toEqual(TYPES);
 });

@@ -114,3 +114,19 @@ test('a signal stops a push whose content never comes, and a cut link fails a pu
   });
   await expect(pulling).rejects.toThrow(ConnectionLostError);
 });
+
+test('with onError a pull hears of each file that could not be sent, and ends well', async () => {
+  const folder = writeFiles(scratchFolder(), { 'a/x': '', b: 'b', 'c/x': '' });
+  const [heard, names] = [[], []];
+  const entries = connection.scpPull(`${folder}/*`, { onError: (error) => heard.push(error) });
+  await each(entries, async (entry) => names.push(await text(await entry.accept())));
+  expect(names).toEqual(['b']);
+  expect(heard).toEqual([expect.any(RequestRefusedError), expect.any(RequestRefusedError)]);
+});
+
+test('a push to a folder that is not there is refused, and makes no file of that name', async () => {
+  const folder = scratchFolder();
+  const pushing = connection.scpPush(join(folder, 'missing'), (push) => push.file({ name: 'a' }, 'a'));
+  await expect(pushing).rejects.toThrow(RequestRefusedError);
+  expect(readdirSync(folder)).toEqual([]);
+});

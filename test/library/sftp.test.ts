@@ -173,3 +173,27 @@ test('a server whose SFTP is missing refuses it, and the connection goes on', as
   await expect(bare.sftp()).rejects.toThrow(RequestRefusedError);
   expect((await bare.run('true')).code).toBe(0);
 });
+
+test("where the server says only 'failure', the code names the usual causes", async () => {
+  writeFiles(sshd.home, { 'full/file': 'x' });
+  const errors = await Promise.all(
+    [
+      sftp.mkdir('full'),
+      sftp.open('full/file', { flags: 'wx' }),
+      sftp.symlink('x', 'full/file'),
+      sftp.rmdir('full'),
+      sftp.remove('full'),
+      sftp.readFile('full'),
+      sftp.writeFile('full', 'x'),
+    ].map(failure),
+  );
+  expect(errors.map(({ code }) => code).join(' ')).toBe('EEXIST EEXIST EEXIST ENOTEMPTY EISDIR EISDIR EISDIR');
+  for (const error of errors) expect(error).toMatchObject({ name: 'SftpError', status: 4 });
+});
+
+test('appending creates a file, keeps a large stream in order, and loses nothing of writers at once', async () => {
+  await sftp.writeFile('log', 'a', { flags: 'a' });
+  await pipeline(Readable.from([big]), sftp.createWriteStream('log', { flags: 'a' }));
+  await Promise.all([...'bbb'].map((text) => sftp.writeFile('log', text, { flags: 'a' })));
+  expect(readFileSync(at('log')).equals(Buffer.concat([Buffer.from('a'), big, Buffer.from('bbb')]))).toBe(true);
+});

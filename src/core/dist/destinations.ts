@@ -1,10 +1,8 @@
-import { parseDestination, parseJumpHosts } from '../ssh/destination.js';
+import { parseHostAndPort } from '../ssh/destination.js';
 import type { Host, LoginOptions } from '../ssh/host.js';
+import { PATIENCE } from '../ssh/patience.js';
 import { HERE } from './hosts.js';
 import { localMachine, type Machine, sshMachine } from './machine.js';
-
-/** Without this, a node whose link goes silent would hold its jobs for ever. The user's config wins over it. */
-const KEEPALIVE = 'ServerAliveInterval=10';
 
 /** `name` is an ssh destination, which may end in :PORT, or ":" for this machine. Nothing connects yet. */
 export function machineNamed(name: string, options: LoginOptions = {}): Machine {
@@ -13,12 +11,11 @@ export function machineNamed(name: string, options: LoginOptions = {}): Machine 
 
 /** Checks the name at once, and reads the config when the host is first wanted. */
 export function hostNamed(name: string, options: LoginOptions): () => Promise<Host> {
-  const [destination = parseDestination(name)] = /(^[^:]*|\]):\d+$/.test(name) ? parseJumpHosts(name) : [];
-  const fallbackOptions = [...(options.fallbackOptions ?? []), KEEPALIVE];
+  const destination = parseHostAndPort(name);
   let host: Promise<Host> | undefined;
   return () => {
     host ??= import('../ssh/resolve.js').then(({ resolveHost }) =>
-      resolveHost(destination, { ...options, fallbackOptions }),
+      resolveHost(destination, { ...options, fallbackOptions: PATIENCE }),
     );
     return host;
   };

@@ -29,6 +29,8 @@ export interface JobOptions {
   timeoutMs?: number;
   /** How many jobs a node runs at once. By default, as many as it has CPUs. */
   slots?: number;
+  /** @internal Errors name these options, and not the command's flags. */
+  fromProgram?: boolean;
 }
 
 export interface Work extends JobOptions {

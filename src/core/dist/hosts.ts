@@ -22,7 +22,8 @@ export function expandHosts(list: string): string[] {
       if (/[[\]]/.test(pattern.replace(/\[[^[\]]*:[^[\]]*\]/, ''))) {
         throw new UsageError(`read nodes ${quoted(pattern)}: a range is written as in web[01-20] or web[1,3,5-7]`);
       }
-      if (/^\d+\//.test(pattern)) throw new UsageError(`read nodes ${quoted(pattern)}: set the jobs at once with -j`);
+      if (/^\d+\//.test(pattern))
+        throw new UsageError(`read nodes ${quoted(pattern)}: a name cannot set the number of jobs`);
       if (names.push(pattern) > MOST_NODES) throw new UsageError('read nodes: there may be at most 10,000');
       return;
     }

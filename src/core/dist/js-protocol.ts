@@ -18,7 +18,7 @@ const LARGEST_ITEM = 64 * MiB;
 export const codec = createCodec();
 
 /** Functions and expressions, run by a worker that is sent to Node through its standard input. */
-export function jsProtocol(task: Task, { workdir, nodePath, timeoutMs }: JobOptions): Protocol {
+export function jsProtocol(task: Task, { workdir, nodePath, timeoutMs, fromProgram }: JobOptions): Protocol {
   const mark = newMark();
   const settings: SupervisorSettings = {
     loader: RUNNER_LOADER,
@@ -29,7 +29,7 @@ export function jsProtocol(task: Task, { workdir, nodePath, timeoutMs }: JobOpti
   };
   return {
     launch: [
-      requireNode(nodePath),
+      requireNode(nodePath, fromProgram),
       enter(workdir),
       `exec "$node" -e ${shellQuote(supervisorLoader(mark.text))} "$slots"`,
     ].join('\n'),

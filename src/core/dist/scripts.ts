@@ -38,8 +38,9 @@ export function findNode(nodePath: string | undefined): string {
   return 'node=$(command -v node || command -v nodejs)';
 }
 
-export function requireNode(nodePath: string | undefined): string {
-  const why = nodePath === undefined ? 'Node is not on its PATH; name it with --node' : `no Node at "${nodePath}"`;
+export function requireNode(nodePath: string | undefined, fromProgram = false): string {
+  const option = fromProgram ? 'nodePath' : '--node';
+  const why = nodePath === undefined ? `Node is not on its PATH; name it with ${option}` : `no Node at "${nodePath}"`;
   // The path must still hold after a change of folder.
   return `${findNode(nodePath)} || ${unfit(why)}\ncase $node in /*) ;; *) node=$PWD/$node ;; esac`;
 }

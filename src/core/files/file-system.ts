@@ -7,6 +7,8 @@ export interface OpenOptions {
   /** `new` fails if the name exists. */
   create?: 'new' | 'if-missing';
   truncate?: boolean;
+  /** On a server only: writes go to the end, whatever their offsets. */
+  append?: boolean;
   /** For a file that is created, before the umask. */
   mode?: number;
   /** Much data will pass, in any order: worth a handle on every connection. */

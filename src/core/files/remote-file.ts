@@ -49,8 +49,12 @@ export class RemoteFile implements OpenFile, Sender {
     path: string,
     options: OpenOptions,
   ): Promise<RemoteFile> {
-    const { access, create, truncate, mode } = options;
-    const flags = ACCESS[access] | (create ? CREATE[create] : 0) | (truncate ? OpenFlag.TRUNCATE : 0);
+    const { access, create, truncate, append, mode } = options;
+    const flags =
+      ACCESS[access] |
+      (create ? CREATE[create] : 0) |
+      (truncate ? OpenFlag.TRUNCATE : 0) |
+      (append ? OpenFlag.APPEND : 0);
     const file = new RemoteFile(pool, scheduler, path, options);
     if (options.spread) scheduler.review(access === 'write');
     file.lanesTried.add(lane);

@@ -129,7 +129,8 @@ function peerOf({ remoteAddress, remotePort }: Socket): Endpoint | undefined {
   return remoteAddress && remotePort ? { host: remoteAddress, port: remotePort } : undefined;
 }
 
-const LEFT_OVER = 'If the socket is left from an earlier run, remove it or pass -o StreamLocalBindUnlink=yes.';
+const LEFT_OVER =
+  'If the socket is left from an earlier run, remove it or set the ssh option StreamLocalBindUnlink=yes.';
 
 function localHint(code: string | undefined, endpoint: Endpoint): string | undefined {
   if (code === 'EADDRINUSE') return 'path' in endpoint ? LEFT_OVER : 'Choose another port, or 0 for any free one.';

@@ -13,6 +13,11 @@ export function parseDestination(text: string): Destination {
   return checkDestination({ host: host.replace(/^\[(.*)\]$/, '$1'), user });
 }
 
+/** As parseDestination, or with `:port` at its end. An IPv6 address then needs its brackets. */
+export function parseHostAndPort(text: string): Destination {
+  return /(^[^:]*|\]):\d+$/.test(text) ? checkDestination(split(text, text)) : parseDestination(text);
+}
+
 /** ProxyJump's hops, nearest first: `[user@]host[:port]` or URIs, with commas between them. */
 export function parseJumpHosts(list: string): Destination[] {
   return list.split(',').map((hop) => (/^ssh:\/\//i.test(hop) ? parseUri(hop) : checkDestination(split(hop, hop))));

@@ -17,6 +17,17 @@ export interface LoginEvent {
   text: string;
 }
 
+/** The key that a server has proved to hold. */
+export interface HostKey {
+  /** As the destination names it. */
+  host: string;
+  /** "ssh-ed25519". With `base64`, as in a .pub file. */
+  type: string;
+  base64: string;
+  /** "SHA256:...", as `ssh-keygen -l` prints it. */
+  fingerprint: string;
+}
+
 export interface LoginOptions {
   /** ssh's -F; "none" reads no file. */
   configFile?: string;
@@ -26,15 +37,18 @@ export interface LoginOptions {
   sshOptions?: string[];
   /** @internal Like `sshOptions`, but only for what the config files leave unset: a command's own defaults. */
   fallbackOptions?: string[];
+  /** @internal Hints speak of these options, and not of a terminal. */
+  fromProgram?: boolean;
   /** By default, builtin unless the host needs something that only the system's ssh has. */
   transport?: 'builtin' | 'openssh';
   /** The program of the openssh transport, which naming it chooses. */
   sshProgram?: string;
   /**
    * What to do about a host whose key is not known: refuse it, ask the prompter, or record the key. Each refuses a
-   * key that has changed. By default StrictHostKeyChecking decides, as it always does for a jump host.
+   * key that has changed. A function decides in place of known_hosts, and only `true` accepts. By default
+   * StrictHostKeyChecking decides, as it always does for a jump host.
    */
-  hostKeyPolicy?: 'strict' | 'ask' | 'accept-new';
+  hostKeyPolicy?: 'strict' | 'ask' | 'accept-new' | ((key: HostKey) => boolean | Promise<boolean>);
   /** By default nobody is asked. */
   prompter?: Prompter;
   onEvent?(event: LoginEvent): void;

@@ -1,5 +1,5 @@
 import { abortable } from '../base/async.js';
-import { LoginError, UsageError } from '../base/errors.js';
+import { LoginError } from '../base/errors.js';
 import { printable, quoted } from '../base/text.js';
 import type { HostConfig } from './config/config.js';
 import { loadConfig } from './config/load.js';
@@ -32,9 +32,7 @@ export async function resolveHost(
   options: LoginOptions = {},
 ): Promise<ResolvedHost> {
   const { hostKeyPolicy, sshOptions = [] } = options;
-  if (hostKeyPolicy === undefined) return resolveHop(destination, options, 0);
-  if (!Object.hasOwn(HOST_KEY_CHECKING, hostKeyPolicy))
-    throw new UsageError(`hostKeyPolicy takes strict, ask or accept-new, not ${quoted(String(hostKeyPolicy))}`);
+  if (typeof hostKeyPolicy !== 'string') return resolveHop(destination, options, 0);
   const checking = `StrictHostKeyChecking=${HOST_KEY_CHECKING[hostKeyPolicy]}`;
   return resolveHop(destination, { ...options, sshOptions: [checking, ...sshOptions] }, 0);
 }
@@ -61,7 +59,7 @@ async function resolveJump(config: HostConfig, options: LoginOptions, depth: num
     ...(hops.length > 0 ? [`ProxyJump=${hops.join()}`] : []),
     ...(config.batchMode ? ['BatchMode=yes'] : []),
   ];
-  return last && resolveHop(last, { ...options, identityFiles: [], sshOptions }, depth + 1);
+  return last && resolveHop(last, { ...options, identityFiles: [], sshOptions, hostKeyPolicy: undefined }, depth + 1);
 }
 
 class ConfiguredHost implements ResolvedHost {
@@ -71,6 +69,7 @@ class ConfiguredHost implements ResolvedHost {
   private readonly recall = new Recall();
   private readonly trail: Trail = { steps: [] };
   private readonly chosen?: Connection['transport'];
+  private readonly judgeHostKey: Attempt['judgeHostKey'];
   /** What this host has been found to need of the system's ssh. */
   private need?: string;
   private masterIsLive = false;
@@ -86,6 +85,9 @@ class ConfiguredHost implements ResolvedHost {
     this.id = `${config.user}@${config.hostName}:${config.port}`;
     this.env = options.env ?? process.env;
     this.chosen = options.transport ?? (options.sshProgram === undefined ? undefined : 'openssh');
+    // The system's ssh cannot be made to ask a function.
+    this.judgeHostKey = typeof options.hostKeyPolicy === 'function' ? options.hostKeyPolicy : undefined;
+    if (this.judgeHostKey) this.chosen = 'builtin';
     this.need = unsupportedSetting(config);
   }
 
@@ -143,11 +145,12 @@ class ConfiguredHost implements ResolvedHost {
   }
 
   private async connectBuiltin(prompter: RecallingPrompter, extra: boolean, stop?: AbortSignal): Promise<Connection> {
-    const { name, config, env, trail, mayHandOver } = this;
+    const { name, config, env, trail, mayHandOver, judgeHostKey } = this;
     if (this.need) throw new NeedsOpenSsh(name, this.need);
     const { logIn } = await import('./login/login.js');
     const attemptWith = (signal: AbortSignal): Attempt => ({
-      ...{ config, env, extra, mayHandOver, trail, signal },
+      ...{ config, env, extra, mayHandOver, trail, signal, judgeHostKey },
+      fromProgram: this.options.fromProgram === true,
       person: this.options.prompter ?? this,
       ask: (prompt) => abortable(prompter.ask({ ...prompt, host: printable(name) }, signal), signal),
       neededPerson: prompter.neededPerson,

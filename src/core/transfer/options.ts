@@ -33,6 +33,8 @@ export interface CopyOptions {
   tuning?: Tuning;
   /** Where journals are kept. By default the user's state folder. */
   stateFolder?: string;
+  /** Errors name these options, and not the command's flags. */
+  fromProgram?: boolean;
   signal?: AbortSignal;
 }
 
@@ -44,6 +46,7 @@ export function refuseOptions(
 ): void {
   for (const [option, name] of Object.entries(flags)) {
     const value = options[option as keyof CopyOptions];
-    if (Array.isArray(value) ? value.length > 0 : value) throw new TshError(`${name} is not supported with ${way}`);
+    if (Array.isArray(value) ? value.length > 0 : value)
+      throw new TshError(`${options.fromProgram ? option : name} is not supported with ${way}`);
   }
 }

@@ -80,7 +80,7 @@ export async function receiveByScp(
     if (folders.length === 0 && expected && !expected(entry.name))
       await receiver.abort(`it sent ${quoted(entry.name)}, which was not asked for`);
     if (entry.kind === 'folder' && !run.options.recursive)
-      await receiver.abort('it sent a folder, and -r was not given');
+      await receiver.abort('it sent a folder, and the copy is not recursive');
     const label = joinPath(sourceLabel, names.slice(1).join('/')).replace(/\/$/, '');
     let accepted = false;
     const accept = async (): Promise<Reader> => {

@@ -38,7 +38,7 @@ export class Walker {
     if (this.excluded(operand, '', isFolder)) return undefined;
     if (isFolder && !this.run.options.recursive) {
       throw new FileError('copy', files.label(path), 'it is a folder', 'EISDIR', {
-        hint: 'Add -r to copy it with all that it holds.',
+        hint: `${this.run.options.fromProgram ? 'Set recursive' : 'Add -r'} to copy it with all that it holds.`,
       });
     }
     return classify({ files, path, attributes, operand, relative: '', linkedFrom: [] });

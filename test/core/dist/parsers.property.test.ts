@@ -77,7 +77,7 @@ describe('nodes', () => {
     expect(expandHosts('w[08-10],me@r[1,3]n[1-2] [::1]:22,:')).toEqual(
       'w08 w09 w10 me@r1n1 me@r1n2 me@r3n1 me@r3n2 [::1]:22 :'.split(' '),
     );
-    expect(() => expandHosts('4/w')).toThrow('with -j');
+    expect(() => expandHosts('4/w')).toThrow('number of jobs');
     expect(() => expandHosts('w[3-1]')).toThrow('runs backwards');
     expect(() => expandHosts('w[a-c]')).toThrow('a range is written as');
     expect(() => expandHosts('w[1-99999999999999999999]')).toThrow('at most 10,000');

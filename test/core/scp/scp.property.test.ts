@@ -33,7 +33,7 @@ test.for([
   ['another name', 'C0644 1 other\nx\0', 'wanted', 'it sent "other", which was not asked for'],
   ['a hidden name for *', 'C0644 1 .profile\nx\0', '*', 'it sent ".profile", which was not asked for'],
   ['a path', 'C0644 1 ../wanted\nx\0', 'wanted', 'bad line'],
-  ['a folder without -r', 'D0755 0 wanted\nE\n', 'wanted', '-r was not given'],
+  ['a folder without -r', 'D0755 0 wanted\nE\n', 'wanted', 'is not recursive'],
   ['a file that it disowns', 'C0644 1 old\nx\x01scp: old: I/O error\n', 'old', 'old: I/O error'],
   ['half a file', 'C0644 5000000000 old\nx', 'old', 'scp ended early'],
   ['a fatal error', '\x02scp: \x1b[2Jno\nC0644 1 wanted\nx\0', 'wanted', '\\033[2Jno'],

@@ -14,6 +14,8 @@ export interface ClusterOptions {
   sbatch?: string;
   /** A folder that the compute nodes share with the submitting one. By default the folder that tsh submits from. */
   spool?: string;
+  /** @internal Errors name these options, and not the command's flags. */
+  fromProgram?: boolean;
 }
 
 export interface TaskState {
@@ -30,10 +32,11 @@ export class Cluster {
   /** However the shell ends, by tsh's wish or not, it cancels the arrays and removes the files. */
   static async open(machine: Machine, options: ClusterOptions, signal?: AbortSignal): Promise<Cluster> {
     const { spool = '.', sbatch = '' } = options;
-    const where = machine.name === HERE ? 'this machine; name a login node with --via' : machine.name;
+    const dashes = options.fromProgram ? '' : '--';
+    const where = machine.name === HERE ? `this machine; name a login node with ${dashes}via` : machine.name;
     const setUp = `command -v sbatch >/dev/null || ${unfit(`there is no sbatch on ${where}`)}
 spool=$(CDPATH= cd -- ${pathWord(spool)} && mktemp -d "$PWD/.tsh-slurm.XXXXXXXX") ||
-  ${unfit(`cannot make a folder in "${spool}"; name a shared one with --spool`)}
+  ${unfit(`cannot make a folder in "${spool}"; name a shared one with ${dashes}spool`)}
 unset $(env | sed -n 's/^\\(SQUEUE_[A-Z_]*\\)=.*/\\1/p; s/^\\(SCANCEL_[A-Z_]*\\)=.*/\\1/p') SBATCH_WAIT
 arrays=
 trap 'trap "" HUP INT PIPE TERM; { [ -z "$arrays" ] || scancel $arrays; rm -rf "$spool"; } >/dev/null 2>&1' EXIT

@@ -178,7 +178,9 @@ class SlurmWorker implements Worker {
     const incomplete = state === 'COMPLETED' && outcomes.size < task.jobs.length;
     if (this.stopper.signal.aborted || (incomplete && performance.now() - task.overAt < FILE_DELAY_MS)) return;
     if (state === 'FAILED' && !began) {
-      const hint = detail ? undefined : 'Do the compute nodes see the folder that tsh submits from? See --spool.';
+      const hint = detail
+        ? undefined
+        : 'The compute nodes must see the spool folder, by default the one submitted from.';
       throw new NodeError(node, printable(detail ?? `task ${task.id} could not start`), { permanent: true, hint });
     }
     this.tasks.delete(task);

@@ -36,7 +36,8 @@ export async function listen(address: Address, handlers: ListenerHandlers): Prom
     const { endpoint, close } = await listenLocally(address, { addressFamily }, handlers);
     return { endpoint, close, handOver: (uid) => 'path' in endpoint && chownSync(endpoint.path, uid, -1) };
   } catch (cause) {
-    const cure = address.type === 'tcp' ? 'Choose another port with -p.' : 'If no server is using it, remove it.';
+    const cure =
+      address.type === 'tcp' ? 'Choose another port, or 0 for any free one.' : 'If no server is using it, remove it.';
     const hint = errorCode(cause) === 'EADDRINUSE' ? cure : undefined;
     throw new TshError(`listen on ${quoted(endpointText(address))}: ${describeCause(cause)}`, { cause, hint });
   }

@@ -51,7 +51,10 @@ export async function loadTls(choices: TlsChoices, log: Log): Promise<ServerTls 
     }
   }
   const missing = `there is no ca-cert.pem in ${folders.map(quoted).join(' or ')}`;
-  if (required) throw new TshError(`--tls=require: ${missing}`, { hint: 'Give --tls-certificates or --tls-psk.' });
+  if (required)
+    throw new TshError(`start TLS: ${missing}`, {
+      hint: 'Name a folder of certificates, or a file of pre-shared keys.',
+    });
   if (mode || folderGiven || verifyPeer) log.warn(`TLS is off: ${missing}`);
   return undefined;
 }

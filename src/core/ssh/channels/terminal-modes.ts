@@ -12,6 +12,8 @@ const RUNS: [number, string][] = [
 ];
 const TTY_OP_END = 0;
 
+export const TERMINAL_MODES: string[] = RUNS.flatMap(([, names]) => names.split(' '));
+
 /** Names that SSH has no opcode for are left out. */
 export function encodeTerminalModes(modes: Record<string, number> = {}): Buffer {
   const pieces = RUNS.flatMap(([first, names]) =>

@@ -30,7 +30,7 @@ import type { Line } from './words.js';
 
 const oneWord = (line: Line): string => wordsOf(line, 1)[0];
 
-export const DEFAULT_IDENTITIES: string[] = ['rsa', 'ecdsa', 'ecdsa_sk', 'ed25519', 'ed25519_sk', 'xmss', 'dsa'].map(
+const DEFAULT_IDENTITIES: string[] = ['rsa', 'ecdsa', 'ecdsa_sk', 'ed25519', 'ed25519_sk', 'xmss', 'dsa'].map(
   (type) => `~/.ssh/id_${type}`,
 );
 

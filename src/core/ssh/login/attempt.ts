@@ -1,7 +1,7 @@
 import { LoginError } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
 import type { HostConfig } from '../config/config.js';
-import type { LoginEvent } from '../host.js';
+import type { HostKey, LoginEvent } from '../host.js';
 import type { Prompt } from '../prompter.js';
 
 /** An agent or a token that takes this long to sign has waited for somebody. */
@@ -30,6 +30,9 @@ export interface Attempt {
   /** Whether the system's ssh can take over if the server turns out to need it. */
   readonly mayHandOver: boolean;
   readonly trail: Trail;
+  readonly fromProgram: boolean;
+  /** Decides in place of known_hosts. */
+  readonly judgeHostKey?: (key: HostKey) => boolean | Promise<boolean>;
   /** Hosts that share this object share the keys that have been unlocked. */
   readonly person: object;
   readonly signal: AbortSignal;
@@ -46,7 +49,7 @@ export class NeedsOpenSsh extends LoginError {
     readonly feature: string,
   ) {
     super(`log in to ${quoted(name)}: the built-in transport lacks ${feature}`, {
-      hint: "Use the system's ssh: install it, and leave out --transport builtin.",
+      hint: "Use the system's ssh: install it, and do not ask for the builtin transport.",
     });
   }
 }

@@ -106,6 +106,7 @@ async function hasKerberosTicket(env: NodeJS.ProcessEnv): Promise<boolean> {
 }
 
 function hintsAfterHangup(talk: Conversation, { notes }: Credentials): string[] {
+  const option = talk.attempt.fromProgram ? 'identityFiles' : '-i';
   const manyKeys = (talk.tried.get('publickey')?.size ?? 0) > 1;
-  return [...notes, ...(manyKeys ? ['The server allows only so many tries: name the right key with -i.'] : [])];
+  return [...notes, ...(manyKeys ? [`The server allows only so many tries: name the right key with ${option}.`] : [])];
 }

@@ -1,3 +1,4 @@
+import { abortable } from '../../base/async.js';
 import { describeCause, LoginError } from '../../base/errors.js';
 import { printable, quoted, shellQuote } from '../../base/text.js';
 import { isMissing, readTextFile } from '../config/files.js';
@@ -52,6 +53,7 @@ export class HostTrust {
     const matching = this.lines.filter((line) => line.key.blob.equals(blob));
     const revoked = matching.find(({ marker }) => marker === '@revoked');
     if (revoked) throw this.refusal(`${this.describe(key)} is revoked (${place(revoked)})`);
+    if (this.attempt.judgeHostKey) return this.leaveToProgram(key);
     if (matching.some(({ marker }) => !marker) || trail.hostKey?.equals(blob)) return true;
     const local = /^(127\.|::1$|::ffff:127\.)/.test(address ?? '');
     if (local && config.noHostAuthenticationForLocalhost && !config.hostKeyAlias) return true;
@@ -64,6 +66,14 @@ export class HostTrust {
     if (trail.hostKey) throw this.refusal('it is not the key that the first connection saw');
     await this.admit(key, address);
     return true;
+  }
+
+  private async leaveToProgram(key: PublicKey): Promise<true> {
+    const { config, judgeHostKey, signal } = this.attempt;
+    const base64 = key.blob.toString('base64');
+    const verdict = judgeHostKey?.({ host: config.name, type: key.type, base64, fingerprint: fingerprint(key) });
+    if ((await abortable(Promise.resolve(verdict), signal)) === true) return true;
+    throw this.refusal(`${this.describe(key)} was not accepted by the hostKeyPolicy`);
   }
 
   private changed(key: PublicKey, known: KnownKey): false {
@@ -91,7 +101,9 @@ export class HostTrust {
     const accepted = config.strictHostKeyChecking !== 'ask' || (await this.confirm(key, address));
     if (accepted === false) throw this.refusal(`${unknown}, and was not accepted`);
     if (accepted === undefined) {
-      const hint = 'Log in once from a terminal to check it, or pass -o StrictHostKeyChecking=accept-new.';
+      const hint = this.attempt.fromProgram
+        ? 'Add it to known_hosts, or give a hostKeyPolicy or a prompter that accepts it.'
+        : 'Log in once from a terminal to check it, or set the ssh option StrictHostKeyChecking=accept-new.';
       throw this.refusal(`${unknown}, and there is nobody to ask`, hint);
     }
     try {

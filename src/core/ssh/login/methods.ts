@@ -2,7 +2,7 @@ import { abortable } from '../../base/async.js';
 import { printable, printableLines } from '../../base/text.js';
 import type { SessionProof } from '../keys/agent.js';
 import { type PublicKey, signatureAlgorithms, uncertified } from '../keys/public-key.js';
-import { askHidden } from './attempt.js';
+import { type Attempt, askHidden } from './attempt.js';
 import type { Conversation } from './conversation.js';
 import type { Offer } from './identities.js';
 import { UnusableKey } from './identity.js';
@@ -78,7 +78,7 @@ export function passwordMethod(talk: Conversation, notes: Set<string>): Method {
     if (tries >= numberOfPasswordPrompts) return false;
     const again = tries++ > 0 ? 'Permission denied, please try again.' : undefined;
     const password = await askHidden(attempt, 'password', `${account}'s password: `, again);
-    if (password === undefined) return unanswered(notes);
+    if (password === undefined) return unanswered(attempt, notes);
     let reply = await talk.request(step, [false, password]);
     for (let instruction = ''; reply.type === 'change-password'; ) {
       const questions = ['Enter', 'Retype'].map((verb) => ({
@@ -87,7 +87,7 @@ export function passwordMethod(talk: Conversation, notes: Set<string>): Method {
       }));
       instruction ||= printableLines(reply.text);
       const [chosen, retyped] = (await attempt.ask({ kind: 'password', instruction, questions })) ?? [];
-      if (chosen === undefined) return unanswered(notes);
+      if (chosen === undefined) return unanswered(attempt, notes);
       instruction = chosen === retyped ? '' : 'The two differ.';
       if (chosen === retyped) reply = await talk.request(step, [true, password, chosen]);
     }
@@ -116,7 +116,7 @@ export function keyboardInteractiveMethod(talk: Conversation, notes: Set<string>
       }
       const prompt = { kind: 'keyboard-interactive', name, instruction, questions } as const;
       const answers = questions.length === 0 ? [] : await attempt.ask(prompt);
-      if (!answers) return unanswered(notes);
+      if (!answers) return unanswered(attempt, notes);
       reply = await talk.respond(step, answers);
     }
     if (talk.steps.length > stage) return true;
@@ -125,7 +125,8 @@ export function keyboardInteractiveMethod(talk: Conversation, notes: Set<string>
   };
 }
 
-function unanswered(notes: Set<string>): false {
-  notes.add('The server asks for a password or a code, and none was given. That takes a terminal, or SSH_ASKPASS.');
+function unanswered({ fromProgram }: Attempt, notes: Set<string>): false {
+  const means = fromProgram ? 'a prompter' : 'a terminal, or SSH_ASKPASS';
+  notes.add(`The server asks for a password or a code, and none was given. That takes ${means}.`);
   return false;
 }

@@ -59,7 +59,7 @@ export function explainMismatch({ config }: Attempt, offer: Lists, greeting: Buf
     const restricted = usable !== undefined && family.defaults.includes(usable);
     if (beyond && !restricted) return new NeedsOpenSsh(config.name, `the ${noun} ${printable(beyond)}`);
     return new LoginError(`connect to ${quoted(config.name)}: ${cause}`, {
-      hint: usable && `To allow one for this host, pass -o ${option}=+${usable}`,
+      hint: usable && `To allow one for this host, set the ssh option ${option}=+${usable}`,
     });
   }
   return undefined;

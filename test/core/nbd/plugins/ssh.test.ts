@@ -170,7 +170,7 @@ describe.concurrent('the ssh plugin', () => {
     [['missing'], 'open "near:missing": no such file or directory'],
     [['.'], 'not a regular file or a block device'],
     [['x', 'create=true'], 'create=true needs create-size=SIZE'],
-    [['x', 'create=1', 'create-size=1', '-r'], 'cannot be used with -r'],
+    [['x', 'create=1', 'create-size=1', '-r'], 'cannot be used with a read-only export'],
     [['x', 'create-mode=rw'], 'create-mode= takes a mode in octal'],
     [['x', 'port=no-such-service'], 'port= takes'],
     [['x', 'identity=/nonexistent'], 'identity=: there is no file "/nonexistent"'],

@@ -135,7 +135,7 @@ describe.concurrent('TLS', () => {
     expect(await outcome({ folders: [certificates], mode: 'off' })).toBe('off');
     expect(await outcome({})).toBe('off');
     expect(await outcome({ mode: 'on' })).toBe('TLS is off: there is no ca-cert.pem in "/nonexistent"');
-    await expect(outcome({ mode: 'require' })).rejects.toThrow('--tls=require: there is no ca-cert.pem');
+    await expect(outcome({ mode: 'require' })).rejects.toThrow('start TLS: there is no ca-cert.pem');
     await expect(outcome({ pskFile: '/nonexistent' })).rejects.toThrow('read keys "/nonexistent": no such file');
     const changed = (name, change) => ({
       folders: [copyOfCertificates((folder) => writeFileSync(join(folder, name), change(folder)))],

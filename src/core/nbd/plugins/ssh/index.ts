@@ -40,7 +40,7 @@ export default definePlugin({
     const { readonly, log, signal, debugFlags } = server;
     const { 'create-size': size, 'create-mode': mode } = params;
     if (params.create && size === undefined) throw new UsageError('create=true needs create-size=SIZE');
-    if (params.create && readonly) throw new UsageError('create=true cannot be used with -r');
+    if (params.create && readonly) throw new UsageError('create=true cannot be used with a read-only export');
     if (!params.create && (size ?? mode) !== undefined) log.warn('create-size= and create-mode= need create=true');
     if (params.path === '') throw badValue('path', "a file's path", '');
     const files = await RemoteFileSystem.connect(await findHost(params, server), { signal });

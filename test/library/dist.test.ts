@@ -1,14 +1,14 @@
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { describe, test } from 'vitest';
-import * as dist from '../../../src/core/dist/index.js';
-import { freePort } from '../../support/process.js';
-import { scratchFolder, writeFiles } from '../../support/scratch.js';
-import { startSshd } from '../../support/sshd.js';
+import * as dist from '../../src/index.js';
+import { freePort } from '../support/process.js';
+import { scratchFolder, writeFiles } from '../support/scratch.js';
+import { startSshd } from '../support/sshd.js';
 
 const sshd = await startSshd({ settings: ['MaxStartups 100'] });
 sshd.addHost('gone', await freePort());
-const [near, here, gone] = dist.makeNodes('near,:,gone', { configFile: sshd.config, slots: 1 });
+const [near, here, gone] = dist.makeNodes('near,:,gone', { login: { configFile: sshd.config }, slots: 1 });
 
 describe.concurrent('the library', () => {
   test('a node tells its status, or rejects with a NodeError', async ({ expect }) => {
@@ -67,6 +67,26 @@ describe.concurrent('the library', () => {
     await evaluator.close();
   });
 
+  test('an aborted call ends its evaluator, and the signal of the start does not', async ({ expect }) => {
+    const [start, call] = [new AbortController(), new AbortController()];
+    const evaluator = await dist.openEvaluator(here, { signal: start.signal });
+    start.abort(new Error('too late'));
+    expect(await evaluator.eval('1')).toBe(1);
+    const waiting = evaluator.eval('new Promise(() => {})', [], { signal: call.signal });
+    call.abort(new Error('enough'));
+    await expect(waiting).rejects.toThrow('enough');
+    await expect(evaluator.eval('1')).rejects.toThrow('its state is lost');
+    await expect(dist.openEvaluator(here, { signal: start.signal })).rejects.toBe(start.signal.reason);
+  });
+
+  test('what onPrint throws stops the call, and is not taken for a lost node', async ({ expect }) => {
+    const mine = new Error('mine');
+    const onPrint = () => {
+      throw mine;
+    };
+    await expect(dist.distMap([here], (x) => console.log(x), [1], { onPrint })).rejects.toBe(mine);
+  });
+
   test('a job that is assigned to an unreachable node can be moved and handed out again', async ({ expect }) => {
     const [first, second] = dist.assignMap([gone, here], (x) => -x, [1, 2, 3]);
     await expect(dist.handOutJob(first)).rejects.toBeInstanceOf(dist.NodeError);
@@ -79,7 +99,7 @@ describe.concurrent('the library', () => {
 
   test('split makes nearly equal parts, and bad arguments are refused', async ({ expect }) => {
     expect(dist.split([...'abcde'], 3).map((part) => part.join(''))).toEqual(['ab', 'cd', 'e']);
-    expect(() => dist.split([1], 0)).toThrow('0 parts');
+    expect(() => dist.split([1], 0)).toThrow('count takes a whole number from 1');
     expect(() => dist.makeNode(':', { slots: 0 })).toThrow('slots takes a whole number');
     await expect(dist.distMap([], 'x => x', [1])).rejects.toThrow('no node');
   });
