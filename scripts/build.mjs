@@ -1,5 +1,5 @@
 // Bundles src/ into dist/. Each dynamic import becomes a chunk, so a command loads only what it uses.
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
@@ -13,6 +13,13 @@ const replacements = {
   'is-in-ci': 'export default false',
   'react-devtools-core': 'export default {}',
 };
+
+// Its Unicode tables take 30 ms to load, and most runs measure no text that needs them. A require() runs when reached.
+const LAZY_STRING_WIDTH = "export default (text) => require('string-width').default(text)";
+
+// Bundled CommonJS packages still call require() for Node's own modules.
+const REQUIRE =
+  "import{createRequire as __require_from}from'node:module';const require=__require_from(import.meta.url);";
 
 // Ink remembers every text that it has measured or wrapped, so a view that runs for days would fill the memory.
 const patches = {
@@ -28,8 +35,9 @@ function patched(path) {
 }
 
 rmSync(`${root}dist`, { recursive: true, force: true });
-const { metafile } = await build({
+const { metafile, outputFiles } = await build({
   metafile: true,
+  write: false,
   absWorkingDir: root,
   entryPoints: {
     main: 'src/main.ts',
@@ -46,10 +54,8 @@ const { metafile } = await build({
   minifySyntax: true,
   external: ['esbuild', 'koffi', 'pkcs11js', 'cpu-features'],
   define: { 'process.env.NODE_ENV': '"production"', TSH_VERSION: JSON.stringify(version), __dirname: '"."' },
-  // Bundled CommonJS packages still call require() for Node's own modules.
-  banner: {
-    js: "import{createRequire as __require_from}from'node:module';const require=__require_from(import.meta.url);",
-  },
+  // Such a literal is compiled as soon as its chunk is parsed, but a call of RegExp only when it is reached.
+  supported: { 'regexp-set-notation': false },
   logLevel: 'warning',
   plugins: [
     {
@@ -62,10 +68,16 @@ const { metafile } = await build({
           path: posix.join('ssh2/lib/protocol', path),
           external: true,
         }));
+        bundler.onResolve({ filter: /^string-width$/ }, ({ path, importer }) =>
+          importer.endsWith('parts/width.ts') ? { path, namespace: 'lazy' } : undefined,
+        );
+        bundler.onLoad({ filter: /./, namespace: 'lazy' }, () => ({ contents: LAZY_STRING_WIDTH, resolveDir: root }));
         bundler.onLoad({ filter, namespace: 'replaced' }, ({ path }) => ({ contents: replacements[path] }));
         bundler.onLoad({ filter: /ink.build.(measure|wrap)-text\.js$/ }, ({ path }) => ({ contents: patched(path) }));
       },
     },
   ],
 });
+mkdirSync(`${root}dist`);
+for (const { path, text } of outputFiles) writeFileSync(path, /\brequire\b/.test(text) ? REQUIRE + text : text);
 writeFileSync(`${root}dist/THIRD-PARTY-LICENSES.txt`, licenceNotices(root, Object.keys(metafile.inputs)));
