@@ -21,7 +21,8 @@ let wires = 0;
  * `link.client` and `link.server` are the words that run a command at either end.
  */
 export async function startLink({ rttMs = 0, mbit = 1000, lossPercent = 0, settings = [] } = {}) {
-  if (rttMs === 0) return { sshd: await startSshd({ settings }), client: [], server: [], address: '127.0.0.1' };
+  if (rttMs === 0)
+    return { sshd: await startSshd({ settings, clientSettings: [] }), client: [], server: [], address: '127.0.0.1' };
   const namespaces = ['client', 'server'].map((end) => `tsh-${process.pid}-${wires++}-${end}`);
   for (const namespace of namespaces) {
     await must('ip', ['netns', 'add', namespace]);
@@ -37,7 +38,7 @@ export async function startLink({ rttMs = 0, mbit = 1000, lossPercent = 0, setti
   await until(() => wire.stdout().includes('up'), wire.stderr);
   const [client, server] = namespaces.map((namespace) => ['ip', 'netns', 'exec', namespace]);
   const address = '192.0.2.2';
-  return { sshd: await startSshd({ settings, address, prefix: server }), client, server, address };
+  return { sshd: await startSshd({ settings, clientSettings: [], address, prefix: server }), client, server, address };
 }
 
 /** Runs a command that must succeed: its wall time, the peak memory of its largest process, and its output. */

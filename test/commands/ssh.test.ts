@@ -13,7 +13,7 @@ const words = (...args) => ['ssh', '-F', sshd.config, ...args];
 const ssh = (args, options) => tsh(words(...args), options);
 
 beforeAll(async () => {
-  sshd = await startSshd({ settings: ['AcceptEnv TSH_* GIT_*', 'MaxStartups 100', 'KexAlgorithms curve25519-sha256'] });
+  sshd = await startSshd({ settings: ['AcceptEnv TSH_* GIT_*', 'MaxStartups 100'] });
 });
 
 describe.concurrent('a command', () => {

@@ -7,11 +7,21 @@ import { scratchFolder } from './scratch.js';
 
 export const SFTP_SERVER = '/usr/lib/openssh/sftp-server';
 
+/** The system's ssh would spend most of a login on post-quantum key exchange. */
+const QUICK_LOGIN = ['KexAlgorithms ^curve25519-sha256'];
+
 /**
  * Starts a private OpenSSH server. `-F sshd.config near` logs in to it, with `sshd.home` as HOME.
  * `settings` are sshd_config lines, which win over the defaults; a Match block goes in `match`.
+ * `clientSettings` are ssh_config lines for each of its names.
  */
-export async function startSshd({ settings = [], match = [], address = '127.0.0.1', prefix = [] } = {}) {
+export async function startSshd({
+  settings = [],
+  match = [],
+  clientSettings = QUICK_LOGIN,
+  address = '127.0.0.1',
+  prefix = [],
+} = {}) {
   const folder = scratchFolder();
   const names = ['home', 'host_key', 'id', 'known_hosts', 'config', 'sshd_config', 'sshd.log'];
   const [home, hostKey, identity, knownHosts, config, serverConfig, logFile] = names.map((name) => join(folder, name));
@@ -48,7 +58,7 @@ export async function startSshd({ settings = [], match = [], address = '127.0.0.
     appendFileSync(knownHosts, `[${address}]:${hostPort} ${key}\n`);
     const login = [`HostName ${address}`, `Port ${hostPort}`, `User ${user}`, `IdentityFile ${identity}`];
     const trust = ['IdentitiesOnly yes', `UserKnownHostsFile ${knownHosts}`, 'GlobalKnownHostsFile /dev/null'];
-    appendFileSync(config, `${[`Host ${name}`, ...lines, ...login, ...trust].join('\n  ')}\n`);
+    appendFileSync(config, `${[`Host ${name}`, ...lines, ...login, ...trust, ...clientSettings].join('\n  ')}\n`);
   };
 
   /** Adds a name that reaches this server through a relay, and returns the relay. */

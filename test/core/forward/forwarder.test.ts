@@ -15,14 +15,13 @@ import { startSshd } from '../../support/sshd.js';
 import { dial, echoed, exchange, openStream, startTarget } from './support.js';
 
 /** The system's ssh would choose a post-quantum key exchange, which costs more than most of these tests. */
-const FAST = 'KexAlgorithms curve25519-sha256';
 
 let sshd;
 let echo;
 let links = 0;
 
 beforeAll(async () => {
-  const settings = ['MaxStartups 100', 'AddressFamily inet', FAST];
+  const settings = ['MaxStartups 100', 'AddressFamily inet'];
   [sshd, echo] = await Promise.all([startSshd({ settings }), startTarget()]);
 });
 
@@ -206,7 +205,7 @@ describe.concurrent.for(['builtin', 'openssh'])('over the %s transport', (transp
   test.concurrent('a remote socket that a forced command keeps from being removed is shown as refused', async ({
     expect,
   }) => {
-    const server = await startSshd({ settings: [FAST, 'ForceCommand while echo; do sleep 0.2; done'] });
+    const server = await startSshd({ settings: ['ForceCommand while echo; do sleep 0.2; done'] });
     const { relay, seen, states } = await forward([`-R ${scratchFolder()}/socket:127.0.0.1:${echo.port}`], { server });
     relay.cut();
     await seen('refused');
@@ -214,7 +213,7 @@ describe.concurrent.for(['builtin', 'openssh'])('over the %s transport', (transp
   });
 
   test.concurrent('a host key that has changed by the next login ends it', async ({ expect }) => {
-    const server = await startSshd({ settings: [FAST] });
+    const server = await startSshd();
     const { relay, ended } = await forward(bothWays(), { server });
     // sshd reads its key again for each connection.
     for (const suffix of ['', '.pub']) copyFileSync(sshd.hostKey + suffix, server.hostKey + suffix);

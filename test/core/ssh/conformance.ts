@@ -51,9 +51,7 @@ export async function connectTo(sshd, name, options = {}) {
 
 /** What every Connection must do. */
 export function connectionConformance(transport) {
-  // The system's ssh would spend most of the time on post-quantum key exchange.
-  const logIn = (server, name, sshOptions) =>
-    connectTo(server, name, { transport, sshOptions: ['KexAlgorithms=curve25519-sha256', ...sshOptions] });
+  const logIn = (server, name, sshOptions) => connectTo(server, name, { transport, sshOptions });
   let sshd;
   let shared;
   let links = 0;

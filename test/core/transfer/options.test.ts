@@ -16,7 +16,7 @@ import { resolveHost } from '../../../src/core/ssh/resolve.js';
 import { copy } from '../../../src/core/transfer/copy.js';
 import { oddHost, packet, withoutExtensions } from '../../support/odd-sftp.js';
 import { must, start } from '../../support/process.js';
-import { writeFiles } from '../../support/scratch.js';
+import { scratchFolder, writeFiles } from '../../support/scratch.js';
 import { startSshd } from '../../support/sshd.js';
 import { snapshot } from '../../support/trees.js';
 import { bench, MiB } from './support.js';
@@ -256,9 +256,12 @@ test('-l never lets more through than the time allows', async () => {
 });
 
 test('a file above 4 GiB arrives with its far end in place', async () => {
-  const { copy, from, to } = bench({ f: 'start' });
-  truncateSync(`${from}/f`, 4 * 1024 * MiB + 5);
-  writeFileSync(`${from}/f`, 'end', { flag: 'a' });
+  const { copy, from, to } = bench();
+  // Reading a hole costs nothing there, whereas a disk's cache would fill with 4 GiB of zeros.
+  const source = `${writeFiles(scratchFolder('/dev/shm'), { f: 'start' })}/f`;
+  truncateSync(source, 4 * 1024 * MiB + 5);
+  writeFileSync(source, 'end', { flag: 'a' });
+  symlinkSync(source, `${from}/f`);
   expect((await copy('up', oddHost(), 'f', { sparse: true })).errors).toEqual([]);
   expect([statSync(`${to}/f`).size, await must('tail', ['-c', '4', `${to}/f`])]).toEqual([4 * 1024 * MiB + 8, '\0end']);
 });

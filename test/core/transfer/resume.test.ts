@@ -24,8 +24,8 @@ import { startSshd } from '../../support/sshd.js';
 import { journals, partFiles, snapshot } from '../../support/trees.js';
 import { bench, MiB } from './support.js';
 
-const SIZE = 10 * MiB;
-const FEW_REQUESTS = { requests: 2, requestSize: 128 * 1024 };
+const SIZE = 4 * MiB;
+const FEW_REQUESTS = { requests: 2, requestSize: 48 * 1024 };
 let sshd;
 let links = 0;
 beforeAll(async () => {

@@ -13,11 +13,10 @@ import { startSshd } from '../../../support/sshd.js';
 import { connectTo, echoAtEnd, expectEcho, loopback, outcome, serve } from '../conformance.js';
 
 const SFTP_INIT = { firstBytes: Buffer.of(0, 0, 0, 5, 1, 0, 0, 0, 3) };
-const FAST = 'KexAlgorithms curve25519-sha256';
 
 describe.concurrent("over the user's live master", () => {
   async function startMaster(settings = []) {
-    const sshd = await startSshd({ settings: [FAST, ...settings] });
+    const sshd = await startSshd({ settings });
     const relay = await sshd.addLink('far');
     const control = join(scratchFolder(), 'control');
     start('ssh', ['-F', sshd.config, '-MNS', control, 'far']);
@@ -87,7 +86,7 @@ describe.concurrent('through a wrapper program', () => {
   });
 
   test('one that runs ssh carries a subsystem and variables', async () => {
-    const sshd = await startSshd({ settings: [FAST, 'AcceptEnv TSH_*'] });
+    const sshd = await startSshd({ settings: ['AcceptEnv TSH_*'] });
     const connection = await connectTo(sshd, 'near', { sshProgram: wrapper('exec ssh "$@"') });
     const [version] = await once(await connection.subsystem('sftp', SFTP_INIT), 'data');
     expect(version[4]).toBe(2);
