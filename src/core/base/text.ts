@@ -29,7 +29,8 @@ export function shellQuote(word: string): string {
 export function decodeTextFile(bytes: Buffer): string {
   const encoding = utf16Encoding(bytes);
   const text = encoding ? new TextDecoder(encoding).decode(bytes) : fromBytes(bytes);
-  return text.replace(/^\ufeff/gm, '').replace(/\r+\n|\r/g, '\n');
+  const lineEnds = (run: string): string => '\n'.repeat(run.endsWith('\n') ? 1 : run.length);
+  return text.replace(/^\ufeff/gm, '').replace(/\r+\n?/g, lineEnds);
 }
 
 export function utf16Encoding([first, second]: Buffer): 'utf-16le' | 'utf-16be' | undefined {

@@ -95,9 +95,9 @@ function readLines(mark: string, messages: Messages, task: Task): (piece: Buffer
       messages.ended(first, { ms: second / 1000, size, failure: describe(codec.decode(data), task) });
     else if (kind === 'failed')
       messages.ended(first, { size, failure: { reason: String(second), endedProcess: true } });
-    else if (kind === 'printed') for (const text of first) messages.printed(String(text));
+    else if (kind === 'printed' && Array.isArray(first)) for (const text of first) messages.printed(String(text));
     else if (kind === 'pong') messages.pong?.(Number(first));
-    else if (kind === 'returned') messages.returned?.(Array.from(first, Number));
+    else if (kind === 'returned' && Array.isArray(first)) messages.returned?.(first.map(Number));
     else throw new Error('its worker sent something unexpected');
   });
   return (piece) => splitter.push(piece);

@@ -27,7 +27,7 @@ export async function moduleTask(path: string): Promise<Task> {
   const map = new SourceMap(JSON.parse(sourceMap));
   const bundleName = encodeURI(basename(path));
   const locate = (frame: string): string =>
-    frame.replace(/([^\s(]+):(\d+):(\d+)/, (place, file, line, column) => {
+    frame.replace(/(?<![^\s(])([^\s(]+):(\d+):(\d+)/, (place, file, line, column) => {
       const entry: Partial<SourceMapping> = file === bundleName ? map.findEntry(line - 1, column - 1) : {};
       const { originalSource, originalLine = 0, originalColumn = 0 } = entry;
       return originalSource ? `${originalSource}:${originalLine + 1}:${originalColumn + 1}` : place;

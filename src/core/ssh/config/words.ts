@@ -1,4 +1,5 @@
 import { TshError } from '../../base/errors.js';
+import { printable } from '../../base/text.js';
 
 /** What is wrong with one line. The reader adds the file and the line's number. */
 export class BadLine extends TshError {}
@@ -16,7 +17,7 @@ export function parseLine(text: string): Line | undefined {
   const [, written = '', rest = ''] = /^([^\s=]*)\s*=?\s*(.*)$/s.exec(text.trim()) ?? [];
   if (written.startsWith('#') || (written === '' && rest === '')) return undefined;
   const keyword = written.replace(/^"(.*)"$/, '$1');
-  if (rest === '') throw new BadLine(`${keyword} has no value`);
+  if (rest === '') throw new BadLine(`${printable(keyword)} has no value`);
   return { keyword, words: splitWords(rest), rest };
 }
 

@@ -14,7 +14,7 @@ export function hasLastingAnswer({
 }: Prompt): boolean {
   if (!question || more.length > 0 || ASKED_ONCE.includes(kind)) return false;
   if (kind !== 'keyboard-interactive') return true;
-  const wording = `${name} ${instruction} ${question.text.replace(/\S+@\S+/g, '')}`;
+  const wording = `${name} ${instruction} ${question.text.replace(/(?<!\S)\S+@\S+/g, '')}`;
   return !question.echo && /password/i.test(question.text) && !NOT_A_LASTING_PASSWORD.test(wording);
 }
 
