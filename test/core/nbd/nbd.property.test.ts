@@ -10,11 +10,14 @@ import { parsePskFile } from '../../../src/core/nbd/psk.js';
 import { field } from '../../../src/core/nbd/server/option-data.js';
 import { NbdServer } from '../../../src/core/nbd/server/server.js';
 import { formatUri } from '../../../src/core/nbd/uri.js';
-import { seeded } from '../../support/property.js';
+import { damagedCopies, seeded } from '../../support/property.js';
 import { optionBytes, requestBytes, sized } from './support/raw-client.js';
 import { startStack } from './support/stack.js';
 
 const bytes = (maxLength) => fc.uint8Array({ maxLength }).map((array) => Buffer.from(array));
+
+/** How Node words the faults of a parser. */
+const FAULT = /out of range|outside buffer|Cannot read|not a function|undefined|Invalid/;
 
 /** All that a fresh server answers to `input`, when that comes in pieces of `pieceSize`. */
 async function converse(input, pieceSize) {
@@ -45,10 +48,31 @@ test('any conversation ends, with no unexpected error, and its answers do not de
   const property = fc.asyncProperty(...parts, async (options, requests, rest, pieceSize) => {
     const input = Buffer.concat([field(4, 3), ...options, go, ...requests, rest]);
     const [whole, cut] = await Promise.all([converse(input, input.length), converse(input, pieceSize)]);
-    expect(whole.logged.join('\n')).not.toMatch(/out of range|Cannot read|not a function|undefined/);
+    expect(whole.logged.join('\n')).not.toMatch(FAULT);
     if (!whole.logged.some((line) => line.includes('dropped'))) expect(cut.output.equals(whole.output)).toBe(true);
   });
   await fc.assert(property, seeded(100));
+});
+
+test('a damaged conversation ends, with no unexpected error', async () => {
+  const contexts = [sized(''), field(4, 1), sized('base:allocation')];
+  const input = Buffer.concat([
+    field(4, 3),
+    optionBytes(Option.LIST),
+    optionBytes(Option.STRUCTURED_REPLY),
+    optionBytes(Option.LIST_META_CONTEXT, ...contexts),
+    optionBytes(Option.SET_META_CONTEXT, ...contexts),
+    optionBytes(Option.GO, sized(''), field(2, 2), field(2, 1), field(2, 3)),
+    requestBytes(Command.WRITE, 8, 4),
+    Buffer.from('data'),
+    ...[Command.BLOCK_STATUS, Command.READ, Command.WRITE_ZEROES].map((command) => requestBytes(command, 8, 4)),
+    requestBytes(Command.DISC),
+  ]);
+  expect((await converse(input, input.length)).output.includes('data')).toBe(true);
+  const holds = async (bytes) => {
+    expect((await converse(bytes, input.length)).logged.join('\n')).not.toMatch(FAULT);
+  };
+  await fc.assert(fc.asyncProperty(damagedCopies(input), holds), seeded(400));
 });
 
 test('a size is read exactly, or refused', () => {

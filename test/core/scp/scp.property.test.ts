@@ -5,9 +5,12 @@ import { expect, test } from 'vitest';
 import { TshError } from '../../../src/core/base/errors.js';
 import { pathWord } from '../../../src/core/scp/command.js';
 import { formatEntry, parseEntry } from '../../../src/core/scp/entry.js';
+import { ScpReceiver } from '../../../src/core/scp/receiver.js';
+import { ScpSender } from '../../../src/core/scp/sender.js';
+import { ScpWire } from '../../../src/core/scp/wire.js';
 import { copy } from '../../../src/core/transfer/copy.js';
 import { must } from '../../support/process.js';
-import { seeded } from '../../support/property.js';
+import { damagedCopies, seeded } from '../../support/property.js';
 import { scratchFolder, writeFiles } from '../../support/scratch.js';
 import { snapshot } from '../../support/trees.js';
 
@@ -73,6 +76,58 @@ test('whatever a server sends, the copy ends, and nothing lands outside the targ
     ]).toEqual([[], []]);
   });
   await fc.assert(property, seeded(100));
+});
+
+const wireFrom = (bytes) => new ScpWire(Readable.from([Buffer.from(bytes)]), new PassThrough().resume(), 'odd');
+const isOurs = (error) => error instanceof TshError && !/\p{Cc}/u.test(error.message);
+
+/** Takes all that is sent, and gives its entries. */
+async function receive(bytes) {
+  const receiver = await ScpReceiver.start(wireFrom(bytes));
+  const entries = [];
+  for (let step = await receiver.next(); step; step = await receiver.next()) {
+    if (!step.name) continue;
+    entries.push(step);
+    await receiver.accept(step);
+    if (step.kind === 'file') await receiver.endFile();
+  }
+  return entries;
+}
+
+test('a damaged stream gives only plain names and sound numbers, or an error that is safe to print', async () => {
+  const stream = 'T12 0 34 0\nD0755 0 dir\n\x01scp: oops\nC0644 3 a.\nabc\0E\nC0600 0 ..b\n\0C0644 9000000000 big\nx';
+  expect((await receive(stream.replace(/C0644 9.*/s, ''))).map(({ name }) => name)).toEqual(['dir', 'a.', '..b']);
+  const sound = ({ name, mode, size }) => /^(?!\.\.?$)[^/\0]+$/.test(name) && mode <= 0o7777 && size >= 0;
+  const streams = fc.oneof(
+    ...[stream, stream.replace(/C0644 9.*/s, '')].map((text) => damagedCopies(Buffer.from(text))),
+  );
+  await fc.assert(
+    fc.asyncProperty(streams, (bytes) => receive(bytes).then((entries) => entries.every(sound), isOurs)),
+    seeded(500),
+  );
+});
+
+test('whatever the taker answers, sending ends, and its error is safe to print', async () => {
+  const send = async (answers) => {
+    const sender = await ScpSender.start(wireFrom(answers.join('')));
+    await sender.announce({ kind: 'file', name: 'a', mode: 0o644, size: 1, times: { atime: 1, mtime: 2 } });
+    await sender.write([Buffer.of(1)]);
+    await sender.endFile();
+    return answers.join('').startsWith('\0\0\0\0');
+  };
+  const answer = fc.oneof({ weight: 3, arbitrary: fc.constant('\0') }, fc.constantFrom(...'\x01\x02\n\x1bx'));
+  await fc.assert(
+    fc.asyncProperty(fc.array(answer), (answers) => send(answers).catch(isOurs)),
+    seeded(),
+  );
+});
+
+test('a line may have 8 KiB, and folders may be nested 256 deep', async () => {
+  const named = (length) => receive(`C0644 0 ${'n'.repeat(length - 7)}\n\0`);
+  const nested = (depth) => receive('D0755 0 d\n'.repeat(depth) + 'E\n'.repeat(depth));
+  expect([(await named(8192)).length, (await nested(256)).length]).toEqual([1, 256]);
+  await expect(named(8193)).rejects.toThrow('a line is longer than 8 KiB');
+  await expect(nested(257)).rejects.toThrow('folders are nested more than 256 deep');
 });
 
 test.for(['sh', 'bash', 'zsh', 'fish', 'tcsh'])('a path reaches scp as it is, through %s', async (shell) => {

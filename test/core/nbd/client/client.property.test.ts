@@ -9,18 +9,10 @@ import { parseNbdUri } from '../../../../src/core/nbd/client/uri.js';
 import { Chunk, Command } from '../../../../src/core/nbd/protocol.js';
 import { field, optionReply } from '../../../../src/core/nbd/server/option-data.js';
 import { formatUri } from '../../../../src/core/nbd/uri.js';
-import { seeded } from '../../../support/property.js';
+import { damage, damagedCopies, seeded } from '../../../support/property.js';
 import { chunk, GREETING } from '../support/upstream.js';
 
 const UNSET = 0xff;
-const damage = fc.array(fc.tuple(fc.nat(), fc.nat(255)), { minLength: 1, maxLength: 3 });
-
-function damaged(bytes, changes) {
-  const copy = Buffer.from(bytes);
-  for (const [at, value] of changes) copy[at % copy.length] = value;
-  return copy;
-}
-
 /** Feeds the bytes of the reply to a read at 10, in pieces of the given sizes and by both ways in. */
 function parseRead(bytes, length, sizes = [bytes.length]) {
   const request = { command: Command.READ, offset: 10, buffer: Buffer.alloc(length, UNSET) };
@@ -69,20 +61,15 @@ test('a read is put together from chunks in any order, however the stream is cut
 });
 
 test('a damaged reply never passes with bytes that the server did not send', () => {
-  const holds = ([content, parts], changes) => {
+  const holds = ([content, parts], spoil) => {
+    const said = spoil(replyOf(parts)).map((byte) => Math.min(byte, UNSET - 1));
     try {
-      return !parseRead(
-        damaged(
-          replyOf(parts),
-          changes.map(([at, value]) => [at, value % UNSET]),
-        ),
-        content.length,
-      )?.includes(UNSET);
+      return !parseRead(said, content.length)?.includes(UNSET);
     } catch (error) {
       return error instanceof ProtocolError;
     }
   };
-  fc.assert(fc.property(tiling, damage, holds), seeded(1000));
+  fc.assert(fc.property(tiling, damage(), holds), seeded(1000));
 });
 
 test('a damaged handshake ends, and never in a fault of the parser', async () => {
@@ -103,9 +90,8 @@ test('a damaged handshake ends, and never in a fault of the parser', async () =>
     return handshake.go('');
   };
   expect(await negotiate(bytes)).toMatchObject({ size: 4096, structured: true, allocationContext: 7 });
-  const holds = (changes) =>
-    negotiate(damaged(bytes, changes)).then(Boolean, (error) => !/^(Range|Type)Error/.test(error.name));
-  await fc.assert(fc.asyncProperty(damage, holds), seeded(500));
+  const holds = (said) => negotiate(said).then(Boolean, (error) => !/^(Range|Type)Error/.test(error.name));
+  await fc.assert(fc.asyncProperty(damagedCopies(bytes), holds), seeded(500));
 });
 
 test('a URI that tsh prints is read back as the same place, whatever bytes its names hold', () => {

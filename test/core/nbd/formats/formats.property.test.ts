@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { TshError } from '../../../../src/core/base/errors.js';
+import { crc32 } from '../../../../src/core/nbd/formats/crc32.js';
 import { paint } from '../../../../src/core/nbd/formats/data-content.js';
 import { parseData } from '../../../../src/core/nbd/formats/data-language.js';
 import { findPartition } from '../../../../src/core/nbd/formats/partitions.js';
@@ -9,9 +10,9 @@ import { findTarEntry } from '../../../../src/core/nbd/formats/tar.js';
 import { checkXzBlock, decodeXzBlock } from '../../../../src/core/nbd/formats/xz-block.js';
 import { readXzIndex } from '../../../../src/core/nbd/formats/xz-index.js';
 import { run } from '../../../support/process.js';
-import { seeded } from '../../../support/property.js';
+import { damagedCopies, seeded } from '../../../support/property.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
-import { damagedCopies, GPT_LAYOUT, MBR_LAYOUT, partitioned, sourceOf } from './samples.js';
+import { GPT_LAYOUT, MBR_LAYOUT, partitioned, sourceOf } from './samples.js';
 
 /** Whatever the input, `parse` refuses it with an explanation or gives something that passes `check`. */
 function refusesOrPasses(inputs, parse, check, runs = 150) {
@@ -38,6 +39,29 @@ test('a damaged MBR never gives a partition outside the disk', async () => {
   );
 });
 
+test('a GPT with right checksums and any numbers never gives a partition outside the disk', async () => {
+  const [HEADER, TABLE, ENTRY] = [512, 1024, 1024 + 6 * 128];
+  const fields = fc.constantFrom(
+    ...[12, 72, 76, 80, 84].map((at) => HEADER + at),
+    ...[32, 36, 40, 44].map((at) => ENTRY + at),
+  );
+  const sealed = (disk) => {
+    if (disk.length < TABLE) return disk;
+    const tableSize = Math.min(disk.readUInt32LE(HEADER + 80) * disk.readUInt32LE(HEADER + 84), 2 ** 15);
+    disk.writeUInt32LE(crc32(disk.subarray(TABLE, TABLE + tableSize)), HEADER + 88);
+    const header = disk.fill(0, HEADER + 16, HEADER + 20).subarray(HEADER, TABLE);
+    disk.writeUInt32LE(crc32(header.subarray(0, header.readUInt32LE(12))), HEADER + 16);
+    return disk;
+  };
+  const disk = await partitioned(GPT_LAYOUT);
+  expect(sealed(Buffer.from(disk)).equals(disk)).toBe(true);
+  await refusesOrPasses(
+    damagedCopies(disk, fields).map(sealed),
+    (bytes) => findPartition(sourceOf(bytes), 7),
+    withinInput,
+  );
+});
+
 test('a damaged GPT never gives another stretch than the partition', async () => {
   await refusesOrPasses(
     damagedCopies(await partitioned(GPT_LAYOUT), fc.integer({ min: 512, max: 2048 })),
@@ -50,7 +74,23 @@ test.each(['gnu', 'pax'])('a damaged %s archive never gives a stretch outside it
   const name = 'long/'.repeat(30).concat('disk');
   const cwd = writeFiles(scratchFolder(), { first: 10, [name]: 700 });
   const { bytes } = await run('tar', ['-b1', '-H', format, '-cf', '-', 'first', name], { cwd });
-  await refusesOrPasses(damagedCopies(bytes), (bytes) => findTarEntry(sourceOf(bytes), name), withinInput);
+  // With their checksums put right, damaged headers are believed.
+  const sealed = (archive) => {
+    for (let at = 0; at + 512 <= archive.length; at += 512) {
+      if (bytes.toString('latin1', at + 257, at + 262) !== 'ustar') continue;
+      const sum = archive
+        .fill(' ', at + 148, at + 156)
+        .subarray(at, at + 512)
+        .reduce((total, byte) => total + byte, 0);
+      archive.write(`${sum.toString(8).padStart(6, '0')}\0`, at + 148);
+    }
+    return archive;
+  };
+  const sizesAndTypes = fc
+    .tuple(fc.nat(8), fc.constantFrom(0, 124, 128, 132, 156))
+    .map(([block, at]) => block * 512 + at);
+  const archives = fc.oneof(damagedCopies(bytes), damagedCopies(bytes, sizesAndTypes).map(sealed));
+  await refusesOrPasses(archives, (bytes) => findTarEntry(sourceOf(bytes), name), withinInput, 300);
 });
 
 test.each(['crc64', 'sha256'])('a damaged xz file with a %s check never gives other bytes', async (check) => {

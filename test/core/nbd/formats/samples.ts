@@ -1,6 +1,5 @@
 import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import fc from 'fast-check';
 import { must } from '../../../support/process.js';
 import { scratchFolder } from '../../../support/scratch.js';
 
@@ -35,14 +34,4 @@ export async function partitioned(layout, content = Buffer.alloc(0)) {
   truncateSync(join(cwd, 'disk'), 1 << 20);
   await must('/sbin/sfdisk', ['-q', '--no-tell-kernel', '--no-reread', 'disk'], { cwd, input: layout });
   return readFileSync(join(cwd, 'disk'));
-}
-
-/** Copies of `bytes` with a few bytes changed at `places`, and sometimes cut short. */
-export function damagedCopies(bytes, places = fc.nat(bytes.length - 1)) {
-  const changes = fc.array(fc.tuple(places, fc.integer({ min: 1, max: 255 })), { minLength: 1, maxLength: 3 });
-  return fc.tuple(changes, fc.option(fc.nat(bytes.length), { freq: 2 })).map(([flips, end]) => {
-    const copy = Buffer.from(bytes);
-    for (const [at, mask] of flips) copy[at] ^= mask;
-    return copy.subarray(0, end ?? undefined);
-  });
 }

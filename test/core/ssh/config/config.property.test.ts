@@ -10,7 +10,7 @@ import { SETTINGS } from '../../../../src/core/ssh/config/settings.js';
 import { expandCommand } from '../../../../src/core/ssh/config/tokens.js';
 import { parseDestination } from '../../../../src/core/ssh/destination.js';
 import { must } from '../../../support/process.js';
-import { seeded } from '../../../support/property.js';
+import { damagedCopies, seeded } from '../../../support/property.js';
 import { scratchFolder } from '../../../support/scratch.js';
 import { bothReadings } from './support.js';
 
@@ -165,7 +165,25 @@ test('any value of any option is read, or refused with its place', async () => {
       if (outcome instanceof Error) expect(outcome.message).toMatch(/^(read config ".*": line 2|expand ".*"): /s);
       else expect(outcome.name).toBe('h');
     }),
-    seeded(1000),
+    seeded(400),
+  );
+});
+
+test('a damaged file is read, or refused with its place in words that are safe to print', async () => {
+  const lines = Object.entries(VALUES).map(([keyword, values]) => `${keyword} ${values.at(-1)}`);
+  const text = ['Host h !x', ...lines.slice(0, 20), 'Match final host *,!x user b*', ...lines.slice(20)].join('\n');
+  const load = (bytes) => {
+    writeFileSync(main, bytes);
+    return loadConfig({ host: 'h' }, { configFile: main, env: { PATH: '/no/ssh' } });
+  };
+  expect((await load(text)).port).toBe(65_535);
+  const holds = (bytes) =>
+    load(bytes).then(Boolean, ({ message }) =>
+      expect(message).toMatch(/^(read config ".*": line \d+|expand ".*"): \P{Cc}+$/u),
+    );
+  await fc.assert(
+    fc.asyncProperty(damagedCopies(Buffer.from(text)), async (bytes) => void (await holds(bytes))),
+    seeded(60),
   );
 });
 

@@ -1,11 +1,13 @@
+import { createHmac } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { decodeTextFile } from '../../../../src/core/base/text.js';
 import { parseKeyFile } from '../../../../src/core/ssh/keys/key-file.js';
-import { findKnownKeys } from '../../../../src/core/ssh/keys/known-hosts.js';
+import { findKnownKeys, plainNames } from '../../../../src/core/ssh/keys/known-hosts.js';
 import { parsePkcs11Uri, withoutPin } from '../../../../src/core/ssh/keys/pkcs11-uri.js';
 import { parsePublicKey, parsePublicKeyLine } from '../../../../src/core/ssh/keys/public-key.js';
-import { seeded } from '../../../support/property.js';
+import { damagedCopies, seeded } from '../../../support/property.js';
 import { makeKey, publicLine } from '../login/support/login.js';
 
 const keys = await Promise.all([makeKey(), makeKey('rsa'), makeKey('ecdsa', { flags: ['-m', 'PEM'] })]);
@@ -33,6 +35,29 @@ test('whatever surrounds a line of known_hosts, it is found under its number', (
     }),
     seeded(),
   );
+});
+
+test('a damaged known_hosts gives a host no key that was meant for others, and loses only the damaged lines', () => {
+  const [ours, theirs] = [keys[0], keys[2]].map(publicLine);
+  const salt = Buffer.alloc(20, 7);
+  const hashed = (name) => `|1|${salt.toString('base64')}|${createHmac('sha1', salt).update(name).digest('base64')}`;
+  const lines = [
+    ...[hashed('web.test'), 'db,W?B.*', '@revoked web.test', '@cert-authority *.test'].map(
+      (names) => `${names} ${ours}`,
+    ),
+    ...[hashed('db'), '[db.example]:2200'].map((names) => `${names} ${theirs}`),
+  ];
+  const found = (text) => findKnownKeys(text, 'web.test', 'file');
+  expect(found(lines.join('\n')).map(({ line }) => line)).toEqual([1, 2, 3, 4]);
+  const holds = (bytes) => {
+    const text = `${decodeTextFile(Buffer.concat([Buffer.from('# hosts\n'), bytes]))}\nweb.test ${ours}`;
+    const known = found(text);
+    expect(known.at(-1).line).toBe(text.split('\n').length);
+    expect(plainNames(text).at(-1)).toBe('web.test');
+    // One flipped byte may make a name a star.
+    if (!plainNames(text).includes('*')) expect(known.filter(({ key }) => key.family !== 'ED25519')).toEqual([]);
+  };
+  fc.assert(fc.property(damagedCopies(Buffer.from(lines.join('\n'))), holds), seeded(500));
 });
 
 test('a key file with a stretch missing is refused in words, or still opens without a crash', () => {
