@@ -5,19 +5,22 @@ import { abortable } from '../core/base/async.js';
 import { nativePath } from '../core/base/bytes.js';
 import { ConnectError, describeCause, InterruptedError, TshError, UsageError } from '../core/base/errors.js';
 import { printable, quoted } from '../core/base/text.js';
-import type { Tuning } from '../core/files/link.js';
+import { TUNING_RANGES, type Tuning } from '../core/files/link.js';
 import { RemoteFileSystem } from '../core/files/remote.js';
 import { scriptLines } from '../core/shell/script.js';
 import { type Settings, Shell } from '../core/shell/shell.js';
 import { isFolder } from '../core/shell/side.js';
 import { splitWords, type Word, wordFor } from '../core/shell/words.js';
 import { parseDestination } from '../core/ssh/destination.js';
+import type { LoginOptions } from '../core/ssh/host.js';
+import type { Prompter } from '../core/ssh/prompter.js';
+import { prompterFor } from '../tui/prompts/prompter.js';
 import { runBatch } from '../tui/sftp/batch.js';
 import { PlainFrontend, type Streams } from '../tui/sftp/plain-frontend.js';
 import type { Manual } from './support/command.js';
-import { type Completes, flag } from './support/flags.js';
+import { type Completes, flag, wholeNumber } from './support/flags.js';
 import { parseRemotePath, type RemotePath } from './support/remote-path.js';
-import { pinned, TransferCommand } from './support/transfer-command.js';
+import { pinned, TransferCommand, unscaled } from './support/transfer-command.js';
 
 export default class SftpCommand extends TransferCommand {
   static manual: Manual = {
@@ -36,7 +39,7 @@ export default class SftpCommand extends TransferCommand {
     completes: 'file',
     sshOption: () => 'BatchMode=yes',
   });
-  noisy = flag.boolean('-N', 'With -b, still say what is being done');
+  noisy = flag.boolean('-N', 'With -b or -q, still say what is being done');
   append = flag.boolean('-a', 'Carry on partial files, as reget and reput do');
   fsync = flag.boolean('-f', 'Flush each file to its disk');
   preserve = flag.boolean('-p', 'Keep modes and times');
@@ -44,6 +47,9 @@ export default class SftpCommand extends TransferCommand {
   bufferSize = flag.string('-B', 'BYTES', 'Pin the size of a request');
   requests = flag.string('-R', 'N', 'Pin the number of requests in flight');
   subsystem = flag.string('-s', 'NAME', "The subsystem's name or, with a slash, the server's command");
+
+  /** Withdraws what a login is asking. Left on the screen after Ctrl-C, it would take the next command for a password. */
+  private questions = new AbortController();
 
   async execute(): Promise<number> {
     const { destination, path } = this.place();
@@ -67,9 +73,18 @@ export default class SftpCommand extends TransferCommand {
 
   protected override get tuning(): Tuning {
     const tuning = super.tuning;
-    if (this.bufferSize !== undefined) tuning.requestSize = pinned('requestSize', '-B', this.bufferSize);
+    // sftp takes a larger one, and scripts have them.
+    if (this.bufferSize !== undefined)
+      tuning.requestSize = Math.min(wholeNumber('-B', unscaled(this.bufferSize), 1), TUNING_RANGES.requestSize.most);
     if (this.requests !== undefined) tuning.requests = pinned('requests', '-R', this.requests);
     return tuning;
+  }
+
+  protected override loginOptions(): LoginOptions {
+    const prompter = prompterFor(this.context.terminal);
+    const ask: Prompter['ask'] = (prompt, signal) =>
+      prompter.ask(prompt, AbortSignal.any([this.questions.signal, signal ?? this.signal]));
+    return { ...super.loginOptions(), prompter: { ask } };
   }
 
   protected override serverCommand(program: string): string[] {
@@ -97,7 +112,7 @@ export default class SftpCommand extends TransferCommand {
   private settings(): Settings {
     const { append, fsync, preserve, recursive, bytesPerSecond } = this;
     return {
-      quiet: this.batchFiles.length > 0 ? !this.noisy : this.quiet,
+      quiet: (this.batchFiles.length > 0 || this.quiet) && !this.noisy,
       progress: false,
       transfers: { append, fsync, preserve, recursive, bytesPerSecond },
       env: this.context.env,
@@ -154,8 +169,11 @@ export default class SftpCommand extends TransferCommand {
     const frontend = new InteractiveFrontend(streams, openStdin, this.signal);
     return this.withShell(files, frontend, { ...settings, progress: this.showsProgress }, folder, async (shell) => {
       const stopIntercepting = interrupts.intercept((name) => {
-        if (name === 'SIGINT') frontend.interrupt();
-        return name === 'SIGINT';
+        if (name !== 'SIGINT') return false;
+        frontend.interrupt();
+        this.questions.abort(new InterruptedError());
+        this.questions = new AbortController();
+        return true;
       });
       await frontend.converse(shell).finally(stopIntercepting);
       return 0;

@@ -1,13 +1,6 @@
-import { readFileSync } from 'node:fs';
+import { processStatus } from '../core/base/process-status.js';
 
-/** Compares the process group with the terminal's (proc(5): pgrp and tpgid). Without /proc, assumes so. */
+/** False only for a job that is known to be in the background. */
 export function inForeground(): boolean {
-  try {
-    const [, , group, , , foreground] = readFileSync('/proc/self/stat', 'latin1')
-      .replace(/^.*\) /s, '')
-      .split(' ');
-    return foreground === '-1' || group === foreground;
-  } catch {
-    return true;
-  }
+  return processStatus('self')?.inForeground ?? true;
 }

@@ -7,6 +7,7 @@ import { UNPRIVILEGED } from '../support/odd-sftp.js';
 import { freePort, must, run, startTsh, TSH, tsh, until } from '../support/process.js';
 import { scratchFolder, writeFiles } from '../support/scratch.js';
 import { SFTP_SERVER, startSshd } from '../support/sshd.js';
+import { openTerminal } from '../support/terminal.js';
 import { partFiles, snapshot } from '../support/trees.js';
 
 const MiB = 2 ** 20;
@@ -113,6 +114,22 @@ describe.concurrent('tsh cp', () => {
       'old',
     ]);
     expect([(await tsh(args)).status, snapshot(to), relay.bytesUp < 10 * MiB]).toEqual([0, snapshot(from), true]);
+  });
+
+  test('the view tells of a link lost while paused, counts down to the next attempt, and carries on', async () => {
+    const relay = await sshd.addLink('flaky');
+    const terminal = await openTerminal({ cwd: folderWith({ f: 8 * MiB }) });
+    await terminal.enter(`tsh cp -l 400 -F ${sshd.config} f flaky:${scratchFolder()}`);
+    await terminal.waitFor('p pause');
+    await terminal.press('p');
+    await terminal.waitFor(/^paused {2}.*\n.* 0 requests/m);
+    relay.refusing = true;
+    relay.cut();
+    await terminal.waitFor('paused; connection lost');
+    await terminal.press('p');
+    await terminal.waitFor(/reconnecting in \d+ s \(attempt \d\): .*connection (reset|closed)/);
+    relay.refusing = false;
+    await terminal.waitFor(/ 1 connection /);
   });
 
   test.for(['f host:small/f', 'host:f small/f'])(

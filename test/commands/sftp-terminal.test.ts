@@ -1,6 +1,7 @@
 import { existsSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
+import { startPamSshd } from '../support/pam-sshd.js';
 import { scratchFolder, writeFiles } from '../support/scratch.js';
 import { startSshd } from '../support/sshd.js';
 import { openTerminal } from '../support/terminal.js';
@@ -149,4 +150,36 @@ test.concurrent('a dumb terminal gets a plain prompt', async () => {
   await shell.command('this', 'got this');
   await shell.press('C-d');
   await shell.waitFor('status 0');
+});
+
+test.concurrent('a password that is asked after a drop leaves the typed line alone, and Ctrl-C withdraws the question', async () => {
+  const pam = await startPamSshd([
+    'KbdInteractiveAuthentication yes',
+    'AuthenticationMethods publickey,keyboard-interactive',
+  ]);
+  writeFiles(pam.home, { large: 4_000_000 });
+  const relay = await pam.addLink('far');
+  const shell = await openTerminal({ env: { XDG_STATE_HOME: scratchFolder() } });
+  const asked = () => shell.waitFor(/Password: █$/);
+  await shell.enter(`tsh sftp -l 200 -F ${pam.config} far`);
+  await asked();
+  await shell.enter('open-sesame');
+  await shell.waitFor(/far:~>$/);
+  pam.setPassword('sesame-2');
+  relay.cut();
+  await shell.enter('ls');
+  await asked();
+  await shell.press('C-c');
+  await shell.waitFor(/interrupted\nfar:~>$/);
+  await shell.enter('get large &');
+  await asked();
+  await shell.enter('sesame-2');
+  await shell.waitFor(/job\]>$/);
+  await shell.type('half a li');
+  await shell.waitFor('half a li');
+  pam.setPassword('sesame-3');
+  relay.cut();
+  await asked();
+  await shell.enter('sesame-3');
+  expect(await shell.waitFor(/reconnected\nfar:~ \[1 job\]> half a li$/)).not.toContain('sesame');
 });

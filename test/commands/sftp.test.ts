@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, statSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { freePort, startTsh, tsh, until } from '../support/process.js';
+import { freePort, start, startTsh, tsh, until } from '../support/process.js';
 import { scratchFolder, writeFiles } from '../support/scratch.js';
 import { SFTP_SERVER, startSshd } from '../support/sshd.js';
 
@@ -18,7 +18,7 @@ test.concurrent('a UTF-16 batch file runs in the folder that the destination nam
   const cwd = scratchFolder();
   writeFileSync(join(cwd, 'batch'), '\ufeffpwd\r\n\r\nget sub', 'utf16le');
   expect(
-    await sftp(['-rpfNC4', '-B', '1000', '-R2', '-s', SFTP_SERVER, '-b', 'batch', `near:${sshd.home}/d`], { cwd }),
+    await sftp(['-rpfNC4', '-B', '1048576', '-R2', '-s', SFTP_SERVER, '-b', 'batch', `near:${sshd.home}/d`], { cwd }),
   ).toMatchObject({
     status: 0,
     stderr: 'Connected to near.\n',
@@ -28,7 +28,8 @@ test.concurrent('a UTF-16 batch file runs in the folder that the destination nam
       `Remote working directory: ${sshd.home}/d`,
       'sftp> ',
       'sftp> get sub',
-      `Fetching ${sshd.home}/d/sub/ to sub\n`,
+      `Fetching ${sshd.home}/d/sub/ to sub`,
+      `Retrieving ${sshd.home}/d/sub\n`,
     ].join('\n'),
   });
   expect(statSync(join(cwd, 'sub/f')).mtimeMs).toBe(1e12);
@@ -78,4 +79,21 @@ test.concurrent('an interrupt ends a batch with status 130, and leaves no file u
   shell.kill('SIGINT');
   expect((await shell.done).status).toBe(130);
   expect(['large', 'after'].filter((name) => existsSync(join(cwd, name)))).toEqual([]);
+});
+
+test.concurrent('-A lends the agent, -J jumps, -X sets the size of a read, and -a carries a file on', async () => {
+  const cwd = writeFiles(scratchFolder(), { large: readFileSync(join(sshd.home, 'large')).subarray(0, 990_000) });
+  const env = { SSH_AUTH_SOCK: join(cwd, 'agent') };
+  start('ssh-agent', ['-Da', env.SSH_AUTH_SOCK]);
+  await until(() => existsSync(env.SSH_AUTH_SOCK));
+  const jump = await sshd.addLink('jump');
+  const server = `ssh-add -l >${cwd}/keys; exec ${SFTP_SERVER} -d ${sshd.home} -e -l DEBUG 2>>${cwd}/log`;
+  const args = ['-aAqN', '-Jjump', '-Xbuffer=15.5K', '-s', server, 'near'];
+  expect(await sftp(args, { cwd, env, input: '@get large' })).toMatchObject({
+    stdout: `Resuming ${sshd.home}/large to large\n`,
+  });
+  const read = (name) => readFileSync(join(cwd, name), 'latin1');
+  expect(read('large')).toBe(readFileSync(join(sshd.home, 'large'), 'latin1'));
+  expect([read('keys'), jump.connections]).toEqual(['The agent has no identities.\n', 1]);
+  expect(Math.max(...Array.from(read('log').matchAll(/ read .* len (\d+)/g), ([, size]) => Number(size)))).toBe(15_872);
 });

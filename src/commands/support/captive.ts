@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
+import { processStatus } from '../../core/base/process-status.js';
 import { exactShellWord } from '../../core/base/shell-word.js';
 import type { Surroundings } from './command.js';
 import { signalStatus } from './interrupts.js';
@@ -36,14 +37,14 @@ export function runCaptive(
 /** Whether Ctrl-C goes to our process group, and so reaches the command without our help. */
 function hearsTerminal(): boolean {
   const self = processStatus('self');
-  return self ? self.group === self.foregroundGroup : process.stderr.isTTY;
+  return self ? self.inForeground === true : process.stderr.isTTY;
 }
 
 /** A shell passes no signal on to what it waits for, so its descendants get theirs directly. */
 function signalTree(root: number | undefined, name: NodeJS.Signals): void {
   if (root === undefined) return;
   const everyone = processStatus('self') ? readdirSync('/proc').filter((entry) => /^\d+$/.test(entry)) : [];
-  const parents = everyone.map((pid) => ({ pid: Number(pid), parent: processStatus(pid)?.parent }));
+  const parents = everyone.map((pid) => ({ pid: Number(pid), parent: processStatus(Number(pid))?.parent }));
   const tree = new Set([root]);
   for (const member of tree) for (const { pid, parent } of parents) if (parent === member) tree.add(pid);
   for (const pid of tree) {
@@ -52,17 +53,5 @@ function signalTree(root: number | undefined, name: NodeJS.Signals): void {
     } catch {
       // It has ended meanwhile.
     }
-  }
-}
-
-/** From proc(5), where there is one. */
-function processStatus(pid: string): { parent: number; group?: string; foregroundGroup?: string } | undefined {
-  try {
-    const [, parent, group, , , foregroundGroup] = readFileSync(`/proc/${pid}/stat`, 'latin1')
-      .replace(/^.*\) /s, '')
-      .split(' ');
-    return { parent: Number(parent), group, foregroundGroup };
-  } catch {
-    return undefined;
   }
 }

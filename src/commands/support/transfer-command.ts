@@ -80,11 +80,16 @@ export abstract class TransferCommand extends LoginCommand {
   }
 }
 
-/** A pinned value, which may end in K. */
+/** `name` is the flag, for the error. */
 export function pinned(setting: keyof Tuning, name: string, text: string): number {
   const { least, most } = TUNING_RANGES[setting];
-  const digits = text.replace(/^(\d+)k$/i, (_, count: string) => String(Number(count) * 1024));
-  return wholeNumber(name, digits, least, most);
+  return wholeNumber(name, unscaled(text), least, most);
+}
+
+/** "1536" for "1.5K", as OpenSSH's scan_scaled(3) reads it. Any other text stays. */
+export function unscaled(text: string): string {
+  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([bkm])$/i.exec(text) ?? [];
+  return amount ? String(Math.floor(Number(amount) * 1024 ** 'bkm'.indexOf(unit.toLowerCase()))) : text;
 }
 
 function withAgent(host: SftpHost): SftpHost {

@@ -27,8 +27,10 @@ export interface CopyOptions {
   resume?: boolean;
   /** Take a shorter file at the target for the start of the source, after checking that it is: sftp's reget. */
   append?: boolean;
-  /** Leave out links found in a tree, with a warning, as sftp does. */
-  skipLinks?: boolean;
+  /** Leave out the links, pipes, sockets and devices in a tree with a warning, and no failure, as sftp does. */
+  skipSpecialFiles?: boolean;
+  /** Told of each folder as its copy begins. `relative` is the part of `path` below the operand. */
+  onFolder?(path: string, relative: string): void;
   bytesPerSecond?: number;
   tuning?: Tuning;
   /** Where journals are kept. By default the user's state folder. */

@@ -102,6 +102,7 @@ export class TreeCopy {
 
   private async copyFolder(job: Job): Promise<void> {
     const { source, target } = job;
+    this.run.options.onFolder?.(source.path, source.relative);
     const depth = source.relative ? source.relative.split('/').length : 0;
     const inNewFolder = await this.folders.make({ files: this.files, path: target }, source.attributes, depth, job);
     await this.walker.list(source, async (entries) => {

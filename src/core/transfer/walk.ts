@@ -63,9 +63,10 @@ export class Walker {
     let { linkedFrom } = parent;
     if (this.excluded(operand, relative, kindOf(listed) === 'folder')) return undefined;
     if (kindOf(listed) === 'unknown' || listed.size === undefined) attributes = await files.lstat(path);
-    if (kindOf(attributes) === 'link' && !this.run.options.links) {
-      if (this.run.options.skipLinks)
-        return void this.run.warn(`${quoted(files.label(path))} is a link, and is left out`);
+    const kind = kindOf(attributes);
+    if (this.run.options.skipSpecialFiles && !['file', 'folder', 'unknown'].includes(kind))
+      return void this.run.warn(`${quoted(files.label(path))} is a ${kind}, and is left out`);
+    if (kind === 'link' && !this.run.options.links) {
       attributes = await files.stat(path).catch((error: unknown) => {
         throw errorCode(error) === 'ENOENT'
           ? new FileError('copy', files.label(path), 'the link leads nowhere', 'ENOENT')

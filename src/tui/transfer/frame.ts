@@ -117,9 +117,12 @@ function state({ phase, bottleneck, link, elapsedMs }: TransferStatus, width: nu
   if (link?.reconnect) {
     const { attempt, inMs, reason } = link.reconnect;
     const when = inMs > 0 ? ` in ${formatTimeLeft(inMs)}` : '';
-    return theme.warning(truncate(`${turning} reconnecting${when} (attempt ${attempt}): ${printable(reason)}`, width));
+    const lead = truncate(`${turning} reconnecting${when} (attempt ${attempt}): `, width);
+    // A reason ends with its cause.
+    return theme.warning(lead + truncate(printable(reason), width - widthOf(lead), 'start'));
   }
-  if (phase === 'paused') return theme.warning('paused');
+  // Nothing logs in again until the copy goes on.
+  if (phase === 'paused') return theme.warning(link?.connections === 0 ? 'paused; connection lost' : 'paused');
   if (phase !== 'copying') return `${theme.accent(turning)} ${phase === 'finished' ? 'finishing' : phase}`;
   return bottleneck ? `${theme.faint('limited by')} ${LIMITS[bottleneck]}` : '';
 }

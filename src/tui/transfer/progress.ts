@@ -20,18 +20,23 @@ export class Progress {
   private readonly files = new RateMeter();
   private movingSinceMs = Infinity;
 
-  constructor(private readonly transfer: Transfer) {}
+  constructor(private readonly transfer: Transfer) {
+    transfer.subscribe(({ type }) => type === 'reconnected' && this.restart());
+  }
 
   sample(): Sample {
     const status = this.transfer.status();
-    if (status.phase === 'paused' || status.phase === 'connecting') {
-      this.bytes.restart();
-      this.files.restart();
-    }
+    if (status.phase === 'paused' || status.phase === 'connecting') this.restart();
     if (status.bytesSent + status.filesDone > 0) this.movingSinceMs = Math.min(this.movingSinceMs, status.elapsedMs);
     this.bytes.record(status.bytesSent, status.elapsedMs);
     this.files.record(status.filesDone, status.elapsedMs);
     return { status, rate: this.bytes.rate, history: this.bytes.history, msLeft: this.msLeft(status) };
+  }
+
+  /** Time in which nothing could move says nothing of the time left. */
+  private restart(): void {
+    this.bytes.restart();
+    this.files.restart();
   }
 
   private msLeft(status: TransferStatus): number | undefined {

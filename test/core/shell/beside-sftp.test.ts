@@ -38,6 +38,10 @@ const snapshot = (top) =>
     cwd: top,
   });
 
+/** sftp enters folders one by one, and tsh many at once. */
+const foldersSorted = (text) =>
+  text.replace(/^((Retrieving|Entering) .*\n)+/gm, (lines) => `${lines.trimEnd().split('\n').sort().join('\n')}\n`);
+
 /** Runs one script under sftp and under tsh, each in a world of its own, and holds all that they did together. */
 async function compare(lines, { strict = false, serverFlags = [] } = {}) {
   const script = `${lines.join('\n')}\n`;
@@ -47,8 +51,7 @@ async function compare(lines, { strict = false, serverFlags = [] } = {}) {
   const expected = await run('sftp', flags, { input: script, cwd: `${theirs}/local` });
   const shell = await openShell({ remote: `${ours}/remote`, local: `${ours}/local`, quiet: strict, serverFlags });
   const actual = await shell.batch(script, strict);
-  const withoutFolderLines = expected.stdout.replace(/^(Retrieving|Entering) .*\n/gm, '');
-  expect(actual.stdout.replaceAll(ours, theirs)).toBe(withoutFolderLines);
+  expect(foldersSorted(actual.stdout.replaceAll(ours, theirs))).toBe(foldersSorted(expected.stdout));
   expect(actual.status).toBe(expected.status);
   expect(await snapshot(ours)).toBe(await snapshot(theirs));
   return actual;
@@ -93,6 +96,7 @@ test('transfers give the names, modes and messages that they do in sftp', async 
     ...['get -r d/sub', 'get -R d/sub copy', 'get -r d/sub copy', 'get -r d/sub/. copy', 'get -r dl/ viaLink'],
     ...['get d', 'get missing', 'get -Pf d/a.txt kept', 'reget d/a.txt', 'get -a d/a.txt fresh'],
     ...['put up.txt', 'put up.txt new', 'mput up* empty', 'put up* new', 'put -r tree', 'put -pr tree d', 'put tree'],
+    ...['put up.txt ""', 'get -r d/sub/.. dots', 'put -r ./tree/ slashed', 'mget -r emp* tree/g'],
     ...['put missing', 'lcd tree', 'put f', 'put ../up.txt f', 'lpwd', 'lmkdir made', 'lchdir made', 'get f'],
   ]);
 });
@@ -116,6 +120,7 @@ test.for([
   ['a missing operand', ['rename d', 'mkdir after'], 1],
   ['a failed local command', ['!exit 3', 'mkdir after'], 0],
   ['a link in a tree', ['get -r d', 'mkdir after'], 0],
+  ['a pipe in a tree', ['!mkfifo tree/pipe ../remote/d/pipe', 'get -r d', 'put -r tree', 'mkdir after'], 0],
   ['quit', ['bye', 'mkdir after'], 0],
 ])('a batch with %s echoes, stops and exits as in sftp', async ([, lines, status]) => {
   expect((await compare(lines, { strict: true })).status).toBe(status);

@@ -1,6 +1,7 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { ConnectionLostError, TshError } from '../../../src/core/base/errors.js';
 import { Terminal } from '../../../src/tui/terminal.js';
+import { Progress } from '../../../src/tui/transfer/progress.js';
 import { reportTransfer } from '../../../src/tui/transfer/report.js';
 import { fakeTransfer } from '../support/fake-transfer.js';
 
@@ -127,4 +128,20 @@ test('--json gets an event a line, with the documented fields', async () => {
       elapsedMs: 2000,
     },
   ]);
+});
+
+test('the time that a link was down does not count against the time left', () => {
+  const transfer = fakeTransfer();
+  const progress = new Progress(transfer);
+  const after = (ms, mib) => {
+    transfer.state.elapsedMs += ms;
+    transfer.state.bytesSent += mib * 2 ** 20;
+    return progress.sample().msLeft;
+  };
+  after(0, 0);
+  expect(after(2000, 200)).toBe(3000);
+  after(8000, 0);
+  transfer.emit({ type: 'reconnected' });
+  after(0, 0);
+  expect(after(1000, 100)).toBe(3000);
 });

@@ -1,4 +1,5 @@
 import { printable } from '../../base/text.js';
+import { ifRefused } from '../../files/file-system.js';
 import { joinPath } from '../../files/paths.js';
 import { kindOf } from '../../sftp/attributes.js';
 import { FileError } from '../../sftp/errors.js';
@@ -8,7 +9,7 @@ import type { CopyOptions } from '../../transfer/options.js';
 import type { CopyPair } from '../../transfer/tree-copy.js';
 import type { Call } from '../call.js';
 import type { ShellCommand } from '../command.js';
-import { isFolder, type Side } from '../side.js';
+import { isFolder, type Match, type Side } from '../side.js';
 import type { Word } from '../words.js';
 
 /** Gives each source its target: inside the folder that `word` names, or for a single source that name itself. */
@@ -28,7 +29,9 @@ export async function targetsFor(
 async function transfer(call: Call, direction: 'get' | 'put', resuming: boolean): Promise<void> {
   const { local, remote } = call;
   const [from, to] = direction === 'get' ? [remote, local] : [local, remote];
-  const [sourceWord, targetWord] = [call.operand(0), call.given.operands[1]];
+  const [sourceWord, secondWord] = [call.operand(0), call.given.operands[1]];
+  // sftp takes an empty remote path, which a script's unset variable gives, for the working folder.
+  const targetWord = direction === 'put' && secondWord?.text === '' ? undefined : secondWord;
   const sources = await Promise.all((await from.matches(direction, sourceWord)).map((match) => from.followed(match)));
   const targets = await targetsFor(
     'copy',
@@ -59,14 +62,37 @@ async function transfer(call: Call, direction: 'get' | 'put', resuming: boolean)
     return `${verb[options.append ? 1 : 0]} ${ends.join(' to ')}`;
   });
   if (!call.given.inBackground) call.note(notes);
+  // A person has the live view instead.
+  if (options.recursive && !call.given.inBackground && !call.frontend.interactive)
+    options.onFolder = await folderAnnouncer(call, direction, sources);
   await start(call, pairs, to, options);
+}
+
+/** sftp prints these lines even when it is quiet: with a remote folder's real path, and a local one's as typed. */
+async function folderAnnouncer(
+  call: Call,
+  direction: 'get' | 'put',
+  sources: Match[],
+): Promise<CopyOptions['onFolder']> {
+  const nameOf = async (path: string): Promise<string> =>
+    direction === 'get'
+      ? `Retrieving ${(await call.remote.files.realpath(path).catch(ifRefused)) ?? path}`
+      : `Entering ${call.local.shown(joinPath(path, ''), call.operand(0))}`;
+  const folders = sources.filter(({ attributes }) => kindOf(attributes) === 'folder');
+  const tops = new Map(
+    await Promise.all(folders.map(async ({ path }) => [joinPath(path, ''), await nameOf(path)] as const)),
+  );
+  return (path, relative) => {
+    const top = tops.get(joinPath(path.slice(0, path.length - relative.length), ''));
+    if (top) call.print(relative ? joinPath(top, relative) : top);
+  };
 }
 
 async function start(call: Call, pairs: CopyPair[], to: Side, options: CopyOptions): Promise<void> {
   const { name, rest, inBackground } = call.given;
   const { frontend, shell } = call;
   const signal = inBackground ? undefined : call.signal;
-  const copying = copyPairs(pairs, to.files, { ...options, skipLinks: true, signal });
+  const copying = copyPairs(pairs, to.files, { ...options, skipSpecialFiles: true, signal });
   if (!inBackground) return call.follow(copying);
   const job = shell.jobs.add(`${name} ${rest.replace(/\s*&\s*(#.*)?$/s, '')}`, copying);
   if (!shell.settings.quiet) frontend.print(`[${job.number}] ${printable(job.text)}`);

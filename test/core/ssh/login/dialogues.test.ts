@@ -2,7 +2,8 @@ import { appendFileSync, chmodSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
 import { deferred } from '../../../../src/core/base/async.js';
-import { must, tsh } from '../../../support/process.js';
+import { startPamSshd } from '../../../support/pam-sshd.js';
+import { tsh } from '../../../support/process.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
 import { startSshd } from '../../../support/sshd.js';
 import { hostAt, logIn, makeKey, person, publicLine, refusal } from './support/login.js';
@@ -169,31 +170,7 @@ test('two keys in a row get past AuthenticationMethods publickey,publickey', asy
 });
 
 // RFC 4226, appendix D.
-const HOTP_SECRET = Buffer.from('12345678901234567890').toString('hex');
 const FIRST_CODE = '755224';
-
-/** An sshd whose PAM reads its rules from a scratch folder, through pam_wrapper. */
-async function startPamSshd(settings, { oneTimeCodes = false } = {}) {
-  const libraries = (await must('dpkg', ['-L', 'libpam-wrapper'])).split('\n');
-  const library = (name) => libraries.find((path) => path.endsWith(`/${name}.so`));
-  const folder = scratchFolder();
-  const rules = ['account', 'session'].map((kind) => `${kind} required pam_permit.so\n`).join('');
-  const check = oneTimeCodes
-    ? `pam_oath.so usersfile=${folder}/codes`
-    : `${library('pam_matrix')} passdb=${folder}/passwords`;
-  writeFiles(folder, { 'pam.d/sshd': `auth required ${check}\n${rules}` });
-  const wrapper = [
-    `LD_PRELOAD=${library('libpam_wrapper')}`,
-    'PAM_WRAPPER=1',
-    `PAM_WRAPPER_SERVICE_DIR=${join(folder, 'pam.d')}`,
-  ];
-  const sshd = await startSshd({
-    settings: ['UsePAM yes', 'LogLevel VERBOSE', 'PermitRootLogin yes', ...settings],
-    prefix: ['env', ...wrapper],
-  });
-  writeFiles(folder, { passwords: `${sshd.user}:open-sesame:sshd\n`, codes: `HOTP ${sshd.user} - ${HOTP_SECRET}\n` });
-  return sshd;
-}
 
 test('a key and then a real PAM dialogue log in', async () => {
   const sshd = await startPamSshd([
