@@ -8,7 +8,7 @@ import { loadNative } from '../../core/nbd/native.js';
 import type { Plugin } from '../../core/nbd/plugin.js';
 import { plugins } from '../../core/nbd/plugins/index.js';
 import { type Address, type Listener, listen } from '../../core/nbd/server/listen.js';
-import { NbdServer, type ServerSetting } from '../../core/nbd/server/server.js';
+import { NbdServer, type ServerSettings } from '../../core/nbd/server/server.js';
 import { buildStack, loadUnits, type Stack } from '../../core/nbd/stack.js';
 import { formatUri } from '../../core/nbd/uri.js';
 import type { Endpoint } from '../../core/ssh/connection.js';
@@ -89,7 +89,7 @@ export default class NbdServe extends NbdkitFlags {
     });
     const { log } = reporter;
     if (this.logTo) await reporter.logTo(this.logTo);
-    const setting = { ...(await this.serverSetting(log)), onEvent: reporter.client.bind(reporter) };
+    const settings = { ...(await this.serverSettings(log)), onEvent: reporter.client.bind(reporter) };
     const identity = (this.user ?? this.group) === undefined ? {} : findIdentity(this.user, this.group);
     // The user that we become may be unable to read it.
     if (identity.uid !== undefined) await loadNative();
@@ -101,7 +101,7 @@ export default class NbdServe extends NbdkitFlags {
     const options = { log, env, login, signal, handOver, readonly: this.readonly, stdinTaken: this.single };
     const building = buildStack(this.words, { ...options, filters: this.filters, debugFlags: this.debugFlags().units });
     const stack = await abortable(building, signal);
-    const server = new NbdServer(stack, setting);
+    const server = new NbdServer(stack, settings);
     let listener: Listener | undefined;
     try {
       const error = (cause: Error): void => log.error(`accept a client: ${describeCause(cause)}`);
@@ -120,7 +120,7 @@ export default class NbdServe extends NbdkitFlags {
         address,
         stack,
         server,
-        setting,
+        settings,
         reporter,
         endpoint: listener?.endpoint,
         detach,
@@ -136,10 +136,10 @@ export default class NbdServe extends NbdkitFlags {
   }
 
   private async serve(running: Running): Promise<number> {
-    const { address, server, setting, reporter, endpoint, detach, admitClients } = running;
+    const { address, server, settings, reporter, endpoint, detach, admitClients } = running;
     const { terminal, stdout, interrupts } = this.context;
     process.on('SIGQUIT', () => interrupts.raise('SIGQUIT'));
-    const uri = endpoint && formatUri(endpoint, this.exportName ?? '', setting.tls?.required ?? false);
+    const uri = endpoint && formatUri(endpoint, this.exportName ?? '', settings.tls?.required ?? false);
     const watched = terminal.live && address && !detach && !this.json && this.run === undefined;
     // Loaded first, as the user that we become may be unable to read it.
     const view = watched ? await import('../../tui/nbd/view.js') : undefined;
@@ -175,7 +175,7 @@ export default class NbdServe extends NbdkitFlags {
     return server.serve(joinStreams(stdin, this.context.stdout), stdin);
   }
 
-  private runVariables({ endpoint, setting: { tls } }: Running, uri = ''): Record<string, string> {
+  private runVariables({ endpoint, settings: { tls } }: Running, uri = ''): Record<string, string> {
     return {
       uri,
       nbd: uri,
@@ -201,7 +201,7 @@ interface Running {
   endpoint?: Endpoint;
   stack: Stack;
   server: NbdServer;
-  setting: ServerSetting;
+  settings: ServerSettings;
   reporter: Reporter;
   /** Changes to the user of -u. Clients wait for that. */
   admitClients(): void;

@@ -27,6 +27,11 @@ export function unlessThrown<T>(work: () => T): T | undefined {
   }
 }
 
+/** Promise.all, but nothing is still at work on a lent buffer or under a lock when a failure is reported. */
+export async function allEnded(work: Iterable<unknown>): Promise<void> {
+  for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason;
+}
+
 /** Settles as `work` does, or rejects with the signal's reason as soon as it aborts. */
 export function abortable<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return work;

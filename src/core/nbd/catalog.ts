@@ -2,6 +2,7 @@ import { closeSync, openSync, readSync, type Stats, statSync } from 'node:fs';
 import { nativePath } from '../base/bytes.js';
 import { UsageError } from '../base/errors.js';
 import { nearest, quoted } from '../base/text.js';
+import { withoutBrackets } from '../ssh/endpoint.js';
 import { filters } from './filters/index.js';
 import type { Filter, Plugin, PluginLoader, ServerContext } from './plugin.js';
 import { plugins } from './plugins/index.js';
@@ -38,7 +39,7 @@ export function expandShortForm(word: string): string[] {
   if (scheme)
     throw new UsageError(`${scheme}:// is not supported`, { hint: 'For SSH, use HOST:PATH or ssh://HOST/PATH.' });
   const [, user, host, path] = (!found && /^(?:([^/:]+)@)?(\[[^/\]]+\]|[^/:@]+):(.*)$/s.exec(word)) || [];
-  if (host) return ['ssh', `host=${host.replace(/^\[|\]$/g, '')}`, `path=${path}`, ...(user ? [`user=${user}`] : [])];
+  if (host) return ['ssh', `host=${withoutBrackets(host)}`, `path=${path}`, ...(user ? [`user=${user}`] : [])];
   if (MODULE.test(word)) return ['script', `script=${word}`];
   if (found?.isDirectory()) return ['file', `dir=${word}`];
   // Without the slash, a disk that happens to begin with #! could be run by mistake.
@@ -52,7 +53,7 @@ function sshUriWords(uri: string): string[] {
   try {
     const { hostname, pathname, username, password, port, search, hash } = new URL(uri);
     if (password || search || hash) throw new Error();
-    const parts = { host: hostname.replace(/^\[|\]$/g, ''), path: pathname, user: username, port };
+    const parts = { host: withoutBrackets(hostname), path: pathname, user: username, port };
     return [
       'ssh',
       ...Object.entries(parts).flatMap(([key, text]) => (text ? `${key}=${decodeURIComponent(text)}` : [])),

@@ -1,3 +1,4 @@
+import { allEnded } from '../base/async.js';
 import { MiB } from '../base/bytes.js';
 import { errorCode } from '../base/errors.js';
 import {
@@ -102,10 +103,7 @@ async function zero(name: string, device: BlockDevice, offset: number, length: n
       next = end;
     }
   };
-  // No write may still be under way when a failure is reported.
-  for (const result of await Promise.allSettled(Array.from({ length: ZERO_WRITES_AT_ONCE }, writer))) {
-    if (result.status === 'rejected') throw result.reason;
-  }
+  await allEnded(Array.from({ length: ZERO_WRITES_AT_ONCE }, writer));
 }
 
 /** Joins neighbours of one kind, and cuts the list off where the range ends. */

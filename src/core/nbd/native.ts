@@ -8,6 +8,7 @@ export interface Native {
   fallocate(fd: number, mode: number, offset: number, length: number): Promise<number>;
   fadvise(fd: number, offset: number, length: number, advice: number): Promise<number>;
   peerCredentials(fd: number): { pid: number; uid: number; gid: number } | undefined;
+  pipe(): [reading: number, writing: number] | undefined;
   setSendBuffer(fd: number, bytes: number): void;
   syslog(priority: number, text: string): void;
 }
@@ -22,6 +23,7 @@ const SOL_SOCKET = 1;
 const SO_SNDBUF = 7;
 const SO_PEERCRED = 17;
 const RWF_NOWAIT = 8;
+const O_CLOEXEC = 0x80000;
 const LOG_PID = 1;
 
 let loading: Promise<Native | undefined> | undefined;
@@ -40,6 +42,7 @@ async function bind(): Promise<Native | undefined> {
   const preadv2 = libc.func('preadv2', 'long', ['int', iovec, 'int', 'long', 'int']);
   const getsockopt = libc.func('int getsockopt(int, int, int, void *, void *)');
   const setsockopt = libc.func('int setsockopt(int, int, int, void *, int)');
+  const pipe2 = libc.func('int pipe2(_Out_ int *ends, int flags)');
   const syslog = libc.func('void syslog(int, const char *, ...)');
   // openlog keeps the pointer, so the name must live in memory that is never freed.
   const name = libc.func('void *strdup(const char *)')('tsh');
@@ -70,6 +73,10 @@ async function bind(): Promise<Native | undefined> {
       const failed = getsockopt(fd, SOL_SOCKET, SO_PEERCRED, fields, Uint32Array.of(fields.byteLength));
       const [pid = 0, uid = 0, gid = 0] = fields;
       return failed ? undefined : { pid, uid, gid };
+    },
+    pipe() {
+      const ends: [number, number] = [0, 0];
+      return pipe2(ends, O_CLOEXEC) === 0 ? ends : undefined;
     },
     setSendBuffer: (fd, bytes) => setsockopt(fd, SOL_SOCKET, SO_SNDBUF, Int32Array.of(bytes), 4),
     syslog: (priority, text) => syslog(priority, '%s', 'str', text),

@@ -1,11 +1,14 @@
+import { unlessThrown } from '../base/async.js';
 import { UsageError } from '../base/errors.js';
 import { quoted } from '../base/text.js';
+import { servicePort } from '../forward/spec.js';
 import type { Awaitable } from './device.js';
 import type { ServerContext } from './plugin.js';
 import { readSecret } from './secret.js';
 
 type Parse<T> = (text: string, key: string, server: ServerContext) => Awaitable<T>;
 
+/** @internal */
 export interface ParamSpec {
   /** What help calls the value. */
   value: string;
@@ -16,7 +19,7 @@ export interface ParamSpec {
   aliases: string[];
   choices?: readonly string[];
   completes?: 'file' | 'folder' | 'host' | 'ssh-option' | 'remote-file';
-  /** Its value stays out of logs and messages. */
+  /** Completion leaves it out when it logs in. */
   secret?: boolean;
   /** The parameter is known, and refused with this reason. */
   refused?: string;
@@ -26,46 +29,55 @@ export interface ParamSpec {
 export class Param<T> {
   declare readonly type: T;
 
-  constructor(readonly spec: ParamSpec) {}
+  /** @internal */
+  constructor(/** @internal */ readonly spec: ParamSpec) {}
 
   default(fallback: T): Param<T> {
-    return new Param({ ...this.spec, presence: 'optional', fallback });
+    return this.with({ presence: 'optional', fallback });
   }
 
   optional(): Param<T | undefined> {
-    return new Param({ ...this.spec, presence: 'optional' });
+    return this.with<T | undefined>({ presence: 'optional' });
   }
 
   /** Every value given, in order. */
   repeated(): Param<T[]> {
-    return new Param({ ...this.spec, presence: 'repeated' });
+    return this.with<T[]>({ presence: 'repeated' });
   }
 
   alias(...aliases: string[]): Param<T> {
-    return new Param({ ...this.spec, aliases });
+    return this.with({ aliases });
+  }
+
+  /** @internal */
+  with<Value = T>(changes: Partial<ParamSpec>): Param<NoInfer<Value>> {
+    return new Param({ ...this.spec, ...changes });
   }
 }
+
+export const TLS_MODES = ['off', 'on', 'require'] as const;
+export type TlsMode = (typeof TLS_MODES)[number];
 
 export type Params = Record<string, Param<unknown>>;
 export type ParamValues<P extends Params> = { [Key in keyof P]: P[Key]['type'] };
 
-function custom<T>(value: string, help: string, parse: Parse<T>, extras?: Partial<ParamSpec>): Param<T> {
-  return new Param({ value, help, parse, presence: 'required', aliases: [], ...extras });
+function custom<T>(help: string, value: string, parse: Parse<T>): Param<T> {
+  return new Param({ value, help, parse, presence: 'required', aliases: [] });
 }
 
 const asTyped = (text: string): string => text;
 
 export const param = {
-  /** `parse` throws `badValue(...)`. */
+  /** `value` is what help calls the value. `parse` throws if the text is wrong. */
   custom,
-  string: (help: string, value = 'TEXT'): Param<string> => custom(value, help, asTyped),
-  file: (help: string): Param<string> => custom('FILE', help, asTyped, { completes: 'file' }),
-  folder: (help: string): Param<string> => custom('FOLDER', help, asTyped, { completes: 'folder' }),
-  size: (help: string): Param<number> => custom('SIZE', help, parseSize),
-  boolean: (help: string): Param<boolean> => custom('BOOL', help, parseBoolean, { choices: ['true', 'false'] }),
+  string: (help: string, value = 'TEXT'): Param<string> => custom(help, value, asTyped),
+  file: (help: string): Param<string> => custom(help, 'FILE', asTyped).with({ completes: 'file' }),
+  folder: (help: string): Param<string> => custom(help, 'FOLDER', asTyped).with({ completes: 'folder' }),
+  size: (help: string): Param<number> => custom(help, 'SIZE', parseSize),
+  boolean: (help: string): Param<boolean> => custom(help, 'BOOL', parseBoolean).with({ choices: ['true', 'false'] }),
 
   integer: (help: string, least = 0, most = Number.MAX_SAFE_INTEGER): Param<number> =>
-    custom('N', help, (text, key) => parseInteger(text, key, least, most)),
+    custom(help, 'N', (text, key) => parseInteger(text, key, least, most)),
 
   choice: <const T extends string>(help: string, choices: readonly T[]): Param<T> => {
     const parse = (text: string, key: string): T => {
@@ -73,19 +85,20 @@ export const param = {
       if (chosen === undefined) throw badValue(key, `one of ${choices.join(', ')}`, text);
       return chosen;
     };
-    return custom(choices.join('|'), help, parse, { choices });
+    return custom(help, choices.join('|'), parse).with({ choices });
   },
 
   /** The text itself, `-` to ask for it, `+FILE` or `-FD`. */
-  secret: (help: string): Param<string> => custom('SECRET|-|+FILE|-FD', help, readSecret, { secret: true }),
-
-  refused: (reason: string): Param<undefined> => {
-    const refuse = (_: string, key: string): never => {
-      throw new UsageError(`${key}= is not supported: ${reason}`);
-    };
-    return custom('', reason, refuse, { refused: reason }).optional();
-  },
+  secret: (help: string): Param<string> => custom(help, 'SECRET|-|+FILE|-FD', readSecret).with({ secret: true }),
 };
+
+/** One of nbdkit's that tsh lacks. */
+export function refusedParam(reason: string): Param<undefined> {
+  const refuse = (_: string, key: string): never => {
+    throw new UsageError(`${key}= is not supported: ${reason}`);
+  };
+  return custom(reason, '', refuse).with({ refused: reason }).optional();
+}
 
 /** `badValue('port', 'a port', text)`. */
 export function badValue(key: string, wanted: string, text: string): UsageError {
@@ -107,6 +120,18 @@ export function parseBoolean(text: string, key: string): boolean {
   throw badValue(key, 'true or false', text);
 }
 
+/** nbdkit also takes its booleans here, and two more words for require. */
+export function parseTlsMode(text: string): TlsMode | undefined {
+  if (/^(required?|force)$/i.test(text)) return 'require';
+  return unlessThrown(() => (parseBoolean(text, '') ? 'on' : 'off'));
+}
+
+export function parsePort(text: string, key: string): number {
+  const port = /^[a-z]/i.test(text) ? servicePort(text) : cInteger(text);
+  if (port !== undefined && port >= 1 && port <= 65_535) return port;
+  throw badValue(key, 'a port from 1 to 65535, or the name of a service', text);
+}
+
 /** C's forms, as in nbdkit: 10, 0x0a and 012 are equal. NaN for anything else. */
 export function cInteger(text: string): number {
   const [, sign, digits] = /^\s*([+-]?)(0x[\da-f]+|0[0-7]*|[1-9]\d*)$/i.exec(text) ?? [];
@@ -114,7 +139,7 @@ export function cInteger(text: string): number {
   return sign === '-' ? 0 - value : value;
 }
 
-export function parseInteger(text: string, key: string, least = 0, most = Number.MAX_SAFE_INTEGER): number {
+function parseInteger(text: string, key: string, least = 0, most = Number.MAX_SAFE_INTEGER): number {
   const value = cInteger(text);
   if (value >= least && value <= most) return value;
   const range = most === Number.MAX_SAFE_INTEGER ? `of ${least} or more` : `from ${least} to ${most}`;

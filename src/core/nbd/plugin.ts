@@ -18,13 +18,13 @@ export interface ServerContext {
   /** This unit's own flags: `-D curl.verbose=1` gives `{ verbose: 1 }`. */
   debugFlags: Readonly<Record<string, number>>;
   env: NodeJS.ProcessEnv;
-  /** The prompter and the event sink, to spread into the options of an SSH login. */
+  /** @internal The prompter and the event sink, to spread into the options of an SSH login. */
   login: LoginOptions;
-  /** Whether standard input carries the protocol (-s), so that nothing else may read it. */
+  /** @internal Whether standard input carries the protocol (-s), so that nothing else may read it. */
   stdinTaken: boolean;
   /** Aborts when the server is told to stop. */
   signal: AbortSignal;
-  /** Has a private folder, with what it then holds, given to the user of -u when the server becomes that user. */
+  /** @internal Has a private folder, with what it then holds, given to the user of -u when the server becomes that user. */
   handOver(folder: string): void;
 }
 

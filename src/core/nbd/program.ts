@@ -7,6 +7,7 @@ import { abortable, ignore } from '../base/async.js';
 import { KiB, nativePath } from '../base/bytes.js';
 import { exactShellWord } from '../base/shell-word.js';
 import { DiskError } from './device.js';
+import { loadNative } from './native.js';
 
 export interface ProgramOptions {
   env: NodeJS.ProcessEnv;
@@ -29,21 +30,17 @@ export interface ProgramResult {
   stderr: Buffer;
 }
 
-type Pipe = [reading: number, writing: number];
-
 const MOST_STDERR = 16 * KiB;
 const GRACE_MS = 5000;
-const LINUX_O_CLOEXEC = 0x80000;
-let pipeMaker: Promise<(() => Pipe | undefined) | undefined> | undefined;
 
 /** Runs a user's program to its end. Arguments reach it byte for byte. */
 export async function runProgram(command: string[], options: ProgramOptions): Promise<ProgramResult> {
-  pipeMaker ??= loadPipeMaker();
-  const makePipe = await pipeMaker;
+  const native = await loadNative();
   const exact = command.every((word) => nativePath(word) === word);
   const [program = '', ...args] = exact ? command : ['/bin/sh', '-c', `exec ${command.map(exactShellWord).join(' ')}`];
   const given = [options.input ? undefined : 'ignore', options.stdout, options.stderr] as const;
-  const pipes = given.map((passed) => (passed === undefined ? makePipe?.() : undefined));
+  // Node gives a child sockets, and on Linux `>/dev/stderr` or `dd of=/dev/stdout` cannot open those.
+  const pipes = given.map((passed) => (passed === undefined ? native?.pipe() : undefined));
   const childEnds = pipes.map((pipe, fd) => pipe?.[fd === 0 ? 0 : 1]);
   const streams: (Socket | undefined)[] = pipes.map(
     (pipe, fd) => pipe && new Socket({ fd: pipe[fd === 0 ? 1 : 0], readable: fd > 0, writable: fd === 0 }),
@@ -105,15 +102,4 @@ function collect(stream: Readable | undefined, most: number, tooMuch: () => void
       if (length > most) tooMuch();
     });
   });
-}
-
-/** Node gives a child sockets, and on Linux `>/dev/stderr` or `dd of=/dev/stdout` cannot open those. */
-async function loadPipeMaker(): Promise<(() => Pipe | undefined) | undefined> {
-  if (process.platform !== 'linux') return undefined;
-  const { default: koffi } = (await import('koffi').catch(ignore)) ?? {};
-  const pipe2 = koffi?.load(null).func('int pipe2(_Out_ int *ends, int flags)');
-  return () => {
-    const ends: Pipe = [0, 0];
-    return pipe2?.(ends, LINUX_O_CLOEXEC) === 0 ? ends : undefined;
-  };
 }

@@ -127,3 +127,10 @@ export function writeUInt64(buffer: Buffer, value: number, at: number): void {
   buffer.writeUInt32BE(Math.floor(value / 2 ** 32), at);
   buffer.writeUInt32BE(value >>> 0, at + 4);
 }
+
+/** A big-endian field of `length` bytes. */
+export function field(length: 2 | 4 | 8, value: number | bigint): Buffer {
+  const bytes = Buffer.alloc(8);
+  bytes.writeBigUInt64BE(BigInt(value));
+  return bytes.subarray(8 - length);
+}

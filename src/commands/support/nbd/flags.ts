@@ -2,17 +2,18 @@ import { UsageError } from '../../../core/base/errors.js';
 import { quoted } from '../../../core/base/text.js';
 import { servicePort } from '../../../core/forward/spec.js';
 import { filters } from '../../../core/nbd/filters/index.js';
-import { cInteger, parseBoolean } from '../../../core/nbd/params.js';
+import { cInteger, parseTlsMode, TLS_MODES, type TlsMode } from '../../../core/nbd/params.js';
 import type { Log } from '../../../core/nbd/plugin.js';
 import { plugins } from '../../../core/nbd/plugins/index.js';
 import { DEFAULT_PORT } from '../../../core/nbd/protocol.js';
 import type { Address } from '../../../core/nbd/server/listen.js';
-import type { ServerSetting } from '../../../core/nbd/server/server.js';
+import type { ServerSettings } from '../../../core/nbd/server/server.js';
 import { defaultCertificateFolders, loadTls } from '../../../core/nbd/server/tls.js';
+import { withoutBrackets } from '../../../core/ssh/endpoint.js';
 import { TshCommand } from '../command.js';
 import { flag, jsonFlag, wholeNumber } from '../flags.js';
 
-const SERVER_FLAG = /^(?:nbdkit|tsh)\.(backend\.controlpath|backend\.datapath|tls\.log|tls\.session)$/;
+const SERVER_FLAG = /^nbdkit\.(backend\.controlpath|backend\.datapath|tls\.log|tls\.session)$/;
 const MOST_THREADS = 4096;
 const MOST_ACTIVATED = 16;
 const FIRST_ACTIVATED = 3;
@@ -54,7 +55,7 @@ export abstract class NbdkitFlags extends TshCommand {
   handshakeMask = flag.string('--mask-handshake', 'MASK', 'Offer only these handshake flags');
   withoutStructuredReplies = flag.boolean('--no-sr,--no-structured-replies', 'Refuse structured replies');
   run = flag.string('--run', 'COMMAND', 'Serve while this runs, with $uri set, and return its status');
-  tls = flag.string('--tls', 'off|on|require', 'Refuse, offer or require TLS', { completes: ['off', 'on', 'require'] });
+  tls = flag.string('--tls', 'off|on|require', 'Refuse, offer or require TLS', { completes: TLS_MODES });
   tlsCertificates = flag.string('--tls-certificates', 'FOLDER', 'Where the certificates are', { completes: 'folder' });
   tlsPsk = flag.string('--tls-psk', 'FILE', 'Use these pre-shared keys and no certificates', { completes: 'file' });
   tlsVerifyPeer = flag.boolean('--tls-verify-peer', "Require a client certificate from the folder's authority");
@@ -96,7 +97,7 @@ export abstract class NbdkitFlags extends TshCommand {
     const family = this.lastOf('-4', '-6');
     return {
       type: 'tcp',
-      host: ipAddress.replace(/^\[(.*)\]$/, '$1'),
+      host: withoutBrackets(ipAddress),
       port: (/^[a-z]/i.test(port) ? servicePort(port) : undefined) ?? wholeNumber('-p', port, 0, 65_535),
       family: family && (family === '-4' ? 'inet' : 'inet6'),
     };
@@ -116,7 +117,7 @@ export abstract class NbdkitFlags extends TshCommand {
     return flags;
   }
 
-  protected async serverSetting(log: Log): Promise<ServerSetting> {
+  protected async serverSettings(log: Log): Promise<ServerSettings> {
     const { server: debug } = this.debugFlags();
     const oldstyle = this.lastOf('-o', '-n') === '-o';
     const mode = this.tlsMode();
@@ -145,15 +146,11 @@ export abstract class NbdkitFlags extends TshCommand {
     };
   }
 
-  /** nbdkit also takes its booleans here, and two more words for require. */
-  private tlsMode(): 'off' | 'on' | 'require' | undefined {
+  private tlsMode(): TlsMode | undefined {
     if (this.tls === undefined) return undefined;
-    if (/^(required?|force)$/i.test(this.tls)) return 'require';
-    try {
-      return parseBoolean(this.tls, 'tls') ? 'on' : 'off';
-    } catch {
-      throw new UsageError(`--tls takes one of off, on, require, not ${quoted(this.tls)}`);
-    }
+    const mode = parseTlsMode(this.tls);
+    if (!mode) throw new UsageError(`--tls takes one of ${TLS_MODES.join(', ')}, not ${quoted(this.tls)}`);
+    return mode;
   }
 
   private lastOf<const T extends string>(...names: T[]): T | undefined {

@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { deferred, ignore } from '../../base/async.js';
+import { allEnded, deferred, ignore } from '../../base/async.js';
 import { GiB, MiB } from '../../base/bytes.js';
 import { describeCause } from '../../base/errors.js';
 import { type BlockDevice, DiskError, type Extent, type ZeroFlags } from '../device.js';
@@ -205,7 +205,7 @@ function requestHeader(command: number, bits: number, cookie: number, offset: nu
   return header;
 }
 
-/** Splits what is too long for one request. A failure is reported only once no piece is under way. */
+/** Splits what is too long for one request. */
 function inPieces(
   length: number,
   most: number,
@@ -215,5 +215,5 @@ function inPieces(
   const pieces = Array.from({ length: Math.ceil(length / most) }, (_, i) =>
     send(i * most, Math.min(most, length - i * most)),
   );
-  return Promise.allSettled(pieces).then(() => Promise.all(pieces));
+  return allEnded(pieces);
 }

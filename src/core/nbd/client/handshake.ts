@@ -4,6 +4,7 @@ import type { BlockSize } from '../device.js';
 import type { Export } from '../plugin.js';
 import {
   BASE_ALLOCATION,
+  field,
   HandshakeFlag,
   Info,
   MAX_STRING,
@@ -13,7 +14,6 @@ import {
   readUInt64,
 } from '../protocol.js';
 import { readExactly } from '../reader.js';
-import { field } from '../server/option-data.js';
 import { ProtocolError, type ReplyRules } from './replies.js';
 import type { TlsUpgrade } from './tls.js';
 import type { Transport } from './transport.js';

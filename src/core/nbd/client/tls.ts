@@ -8,10 +8,11 @@ import { ignore } from '../../base/async.js';
 import { TshError } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
 import { describeTlsError, holdsCertificates, readCertificates } from '../certificates.js';
+import type { TlsMode } from '../params.js';
 import { readPskFile } from '../psk.js';
 
 export interface ClientTls {
-  mode: 'off' | 'on' | 'require';
+  mode: TlsMode;
   certificates?: string;
   pskFile?: string;
   username?: string;

@@ -1,6 +1,7 @@
 import { UsageError } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
 import type { Endpoint } from '../../ssh/connection.js';
+import { withoutBrackets } from '../../ssh/endpoint.js';
 import { parseBoolean } from '../params.js';
 import { percentDecode } from '../percent.js';
 import { DEFAULT_PORT } from '../protocol.js';
@@ -39,7 +40,7 @@ export function parseNbdUri(text: string): NbdUri {
   if (unix && !socket) throw wrong('?socket=PATH is missing');
   if (!unix && socket !== undefined) throw wrong('socket= needs the scheme nbd+unix');
   if (port && !(Number(port) >= 1 && Number(port) <= 65_535)) throw wrong('the port is not from 1 to 65535');
-  const name = percentDecode(host.replace(/^\[|\]$/g, ''));
+  const name = percentDecode(withoutBrackets(host));
   const verify = query.get('tls-verify-peer');
   return {
     endpoint: socket ? { path: socket } : { host: name || 'localhost', port: Number(port || DEFAULT_PORT) },

@@ -23,7 +23,7 @@ type Settings<Key extends string> = Record<Key | `${Key}-file`, Setting<string>>
 function settings<Key extends string>(key: Key, requests: string): Settings<Key> {
   return {
     [key]: ranked(param.choice(`The error for ${requests}; EIO by default`, CODES)),
-    [`${key}-rate`]: ranked(param.custom('N%|0..1', `The share of ${requests} that fail`, parseRate)),
+    [`${key}-rate`]: ranked(param.custom(`The share of ${requests} that fail`, 'N%|0..1', parseRate)),
     [`${key}-file`]: ranked(param.file(`Fail ${requests} only while this file exists`)),
   } as Settings<Key>;
 }

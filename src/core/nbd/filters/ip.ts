@@ -10,7 +10,7 @@ interface Rule {
 }
 
 const rules = (help: string) =>
-  param.custom('RULE,...', help, (list, key) =>
+  param.custom(help, 'RULE,...', (list, key) =>
     list.split(',').map((text): Rule => ({ text, matches: parseRule(text.trim().toLowerCase(), key) })),
   );
 

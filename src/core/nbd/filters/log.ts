@@ -2,7 +2,7 @@ import type { Layer } from '../device.js';
 import { param } from '../params.js';
 import { type ClientContext, defineFilter } from '../plugin.js';
 import { openReport } from './support/files.js';
-import { type Fields, Journal, quote } from './support/journal.js';
+import { type Fields, quote, RequestLog } from './support/request-log.js';
 import { intercept, type Outcome, type Request } from './support/requests.js';
 
 const PARALLEL_THREAD_MODEL = 3;
@@ -18,36 +18,36 @@ export default defineFilter({
   },
   async configure({ logfile, logappend, logscript }, server) {
     const file = logfile === undefined ? undefined : openReport(logfile, logappend, server);
-    const journal = new Journal(server, file, logscript);
-    await journal.print({ act: 'Ready', fields: { thread_model: PARALLEL_THREAD_MODEL } });
-    await journal.print({ act: 'Fork' });
-    return { journal, counts: { preconnects: 0, lists: 0, connections: 0 } };
+    const requestLog = new RequestLog(server, file, logscript);
+    await requestLog.print({ act: 'Ready', fields: { thread_model: PARALLEL_THREAD_MODEL } });
+    await requestLog.print({ act: 'Fork' });
+    return { requestLog, counts: { preconnects: 0, lists: 0, connections: 0 } };
   },
-  preconnect: ({ journal, counts }, { readonly }, askBelow) =>
-    journal.around({ act: 'Preconnect', id: ++counts.preconnects, fields: { readonly } }, async () => askBelow?.()),
-  listExports: (below, { journal, counts }, { readonly, tls }) =>
-    journal.around(
+  preconnect: ({ requestLog, counts }, { readonly }, askBelow) =>
+    requestLog.around({ act: 'Preconnect', id: ++counts.preconnects, fields: { readonly } }, async () => askBelow?.()),
+  listExports: (below, { requestLog, counts }, { readonly, tls }) =>
+    requestLog.around(
       { act: 'ListExports', id: ++counts.lists, fields: { readonly, tls } },
       below.listExports,
       (list) => ({
         exports: list.map(({ name }) => quote(name)),
       }),
     ),
-  async open(next, { journal, counts }, client) {
+  async open(next, { requestLog, counts }, client) {
     const connection = ++counts.connections;
     let transactions = 0;
-    await journal.print({ act: 'Connect', connection, fields: diskFields(next, client) });
+    await requestLog.print({ act: 'Connect', connection, fields: diskFields(next, client) });
     const device = intercept(next, (request) => {
       const act = request.kind.replace(/^./, (first) => first.toUpperCase());
-      return journal.around(
+      return requestLog.around(
         { act, connection, id: ++transactions, fields: requestFields(request) },
         () => request.send(next),
         (outcome) => extentFields(request.offset, outcome),
       );
     });
-    return { ...device, close: () => journal.print({ act: 'Disconnect', connection, fields: { transactions } }) };
+    return { ...device, close: () => requestLog.print({ act: 'Disconnect', connection, fields: { transactions } }) };
   },
-  stop: ({ journal }) => journal.file?.close(),
+  stop: ({ requestLog }) => requestLog.file?.close(),
 });
 
 const hex = (value = 0): string => `0x${value.toString(16)}`;

@@ -19,7 +19,7 @@ export default definePlugin({
   main: 'data',
   params: {
     data: param.string('Bytes, strings, files and repeats, in the data language', 'EXPRESSION').optional(),
-    base64: param.custom('BASE64', 'The content, encoded', parseBase64).optional(),
+    base64: param.custom('The content, encoded', 'BASE64', parseBase64).optional(),
     raw: param.string('The content itself').optional(),
     size: param.size('Cut the content off, or add zeros, to this size').optional(),
     ...(memory.params && { allocator: memory.params.allocator }),

@@ -25,7 +25,7 @@ export default definePlugin({
   main: 'dir',
   params: {
     dir: param.folder('The folder, which must not change while it is served'),
-    label: param.custom('LABEL', 'The volume’s label', parseLabel).default('NBDKITFLOPY'),
+    label: param.custom('The volume’s label', 'LABEL', parseLabel).default('NBDKITFLOPY'),
     size: param.size('The size of the disk, for free space').optional(),
   },
   configure({ dir, label, size }, { log }) {

@@ -9,6 +9,7 @@ import type { Layer } from '../device.js';
 import type { ClientContext } from '../plugin.js';
 import {
   BASE_ALLOCATION,
+  field,
   HandshakeFlag,
   Info,
   MAX_PAYLOAD,
@@ -19,7 +20,7 @@ import {
 } from '../protocol.js';
 import { readExactly } from '../reader.js';
 import type { Stack } from '../stack.js';
-import { boundedText, field, OptionData, OptionError, optionReply } from './option-data.js';
+import { boundedText, OptionData, OptionError, optionReply } from './option-data.js';
 import { type Agreement, ALLOCATION_CONTEXT_ID, exportFlags } from './request.js';
 import type { ServerTls } from './tls.js';
 
@@ -31,7 +32,7 @@ const PATIENCE_MS = 60_000;
 const RESERVED_ZEROS = Buffer.alloc(124);
 const ANY_BLOCK_SIZE = { minimum: 1, preferred: 4096, maximum: MAX_PAYLOAD };
 
-export interface HandshakeSetting {
+export interface HandshakeSettings {
   oldstyle?: boolean;
   /** The handshake flags that may be offered. */
   handshakeMask?: number;
@@ -61,13 +62,13 @@ export class Handshake {
     public socket: Duplex,
     readonly client: ClientContext,
     private readonly stack: Stack,
-    private readonly setting: HandshakeSetting,
+    private readonly settings: HandshakeSettings,
   ) {}
 
   /** Undefined if the client chose to leave. */
   async run(): Promise<Agreement | undefined> {
     try {
-      await (this.setting.oldstyle ? this.oldstyle() : this.newstyle());
+      await (this.settings.oldstyle ? this.oldstyle() : this.newstyle());
     } catch (error) {
       await this.disk?.close().catch(ignore);
       throw error;
@@ -83,7 +84,7 @@ export class Handshake {
   }
 
   private async newstyle(): Promise<void> {
-    const offered = (HandshakeFlag.FIXED_NEWSTYLE | HandshakeFlag.NO_ZEROES) & (this.setting.handshakeMask ?? ~0);
+    const offered = (HandshakeFlag.FIXED_NEWSTYLE | HandshakeFlag.NO_ZEROES) & (this.settings.handshakeMask ?? ~0);
     await this.send(field(8, Magic.INIT), field(8, Magic.OPTION), field(2, offered));
     const flags = (await this.receive(4)).readUInt32BE();
     if (flags & ~offered)
@@ -110,7 +111,7 @@ export class Handshake {
   }
 
   private get lacksTls(): boolean {
-    return this.setting.tls?.required === true && !this.client.tls;
+    return this.settings.tls?.required === true && !this.client.tls;
   }
 
   /** This option has no error reply: all that the server can do is to hang up. */
@@ -135,7 +136,7 @@ export class Handshake {
   }
 
   private async startTls(data: OptionData): Promise<void> {
-    const { tls, traceTls, traceTlsMessages } = this.setting;
+    const { tls, traceTls, traceTlsMessages } = this.settings;
     data.end();
     if (!tls) throw new OptionError(OptionReply.ERR_POLICY, 'TLS is off');
     if (this.client.tls) throw new OptionError(OptionReply.ERR_INVALID, 'TLS is on already');
@@ -152,7 +153,7 @@ export class Handshake {
 
   private agreeOnStructure(data: OptionData): void {
     data.end();
-    if (this.setting.withoutStructuredReplies) throw new OptionError(OptionReply.ERR_UNSUP, 'turned off');
+    if (this.settings.withoutStructuredReplies) throw new OptionError(OptionReply.ERR_UNSUP, 'turned off');
     if (this.structured) throw new OptionError(OptionReply.ERR_INVALID, 'structured replies are on already');
     this.structured = true;
   }
@@ -199,17 +200,17 @@ export class Handshake {
   }
 
   private metaContexts(option: number, data: OptionData): Buffer[] {
-    const setting = option === Option.SET_META_CONTEXT;
-    if (setting) this.allocationFor = undefined;
+    const choosing = option === Option.SET_META_CONTEXT;
+    if (choosing) this.allocationFor = undefined;
     const name = data.string();
     const queries = data.list(data.uint32(), () => data.string());
     data.end();
-    if (setting && !this.structured)
+    if (choosing && !this.structured)
       throw new OptionError(OptionReply.ERR_INVALID, 'structured replies must come first');
-    const listsAll = !setting && (queries.length === 0 || queries.includes('base:'));
+    const listsAll = !choosing && (queries.length === 0 || queries.includes('base:'));
     if (!listsAll && !queries.includes(BASE_ALLOCATION)) return [];
-    if (setting) this.allocationFor = name;
-    const id = field(4, setting ? ALLOCATION_CONTEXT_ID : 0);
+    if (choosing) this.allocationFor = name;
+    const id = field(4, choosing ? ALLOCATION_CONTEXT_ID : 0);
     return [optionReply(option, OptionReply.META_CONTEXT, id, Buffer.from(BASE_ALLOCATION))];
   }
 
@@ -237,7 +238,7 @@ export class Handshake {
 
   /** Only time spent waiting for the client counts against it, not that of a slow source. */
   private async patiently<T>(waiting: Promise<T>): Promise<T> {
-    const { handshakeMs = PATIENCE_MS } = this.setting;
+    const { handshakeMs = PATIENCE_MS } = this.settings;
     const began = performance.now();
     const limit = new AbortController();
     const giveUp = (): void => limit.abort(new TshError(`its handshake took more than ${formatDuration(handshakeMs)}`));
@@ -251,7 +252,7 @@ export class Handshake {
   }
 
   private trace(text: string): void {
-    if (this.setting.traceHandshake) this.client.log.debug(text);
+    if (this.settings.traceHandshake) this.client.log.debug(text);
   }
 }
 

@@ -1,6 +1,6 @@
 import { fromBytes, toBytes } from '../../base/bytes.js';
 import { TshError } from '../../base/errors.js';
-import { MAX_STRING, Magic, OptionReply } from '../protocol.js';
+import { field, MAX_STRING, Magic, OptionReply } from '../protocol.js';
 
 /** An option that gets an error reply, after which the handshake goes on. The message is sent to the client. */
 export class OptionError extends TshError {
@@ -49,13 +49,6 @@ export class OptionData {
     if (this.at > this.bytes.length) throw new OptionError(OptionReply.ERR_INVALID, 'the option is cut short');
     return this.bytes.subarray(this.at - length, this.at);
   }
-}
-
-/** A big-endian field of `length` bytes. */
-export function field(length: 2 | 4 | 8, value: number | bigint): Buffer {
-  const bytes = Buffer.alloc(8);
-  bytes.writeBigUInt64BE(BigInt(value));
-  return bytes.subarray(8 - length);
 }
 
 /** Text cut, between characters, to the protocol's limit. */

@@ -11,7 +11,7 @@ import { localDescriptor } from '../socket-internals.js';
 import type { Stack } from '../stack.js';
 import { Activity, type ClientActivity, describePeer } from './activity.js';
 import { FramePool } from './frames.js';
-import { Handshake, type HandshakeSetting } from './handshake.js';
+import { Handshake, type HandshakeSettings } from './handshake.js';
 import { Transmission } from './transmission.js';
 
 const MOST_CLIENTS = 256;
@@ -23,7 +23,7 @@ const HANG_UPS = ['ECONNRESET', 'EPIPE', 'ERR_STREAM_DESTROYED', 'ECANCELED'];
 export type ServerEvent =
   { type: 'connected'; client: ClientActivity } | { type: 'disconnected'; client: ClientActivity };
 
-export interface ServerSetting extends HandshakeSetting {
+export interface ServerSettings extends HandshakeSettings {
   log: Log;
   readonly?: boolean;
   /** The most requests of one client that are unanswered at once. With 1, answers come in order. */
@@ -48,14 +48,14 @@ export class NbdServer {
 
   constructor(
     private readonly stack: Stack,
-    private readonly setting: ServerSetting,
+    private readonly settings: ServerSettings,
   ) {}
 
   /** Serves one client to its end, and never rejects. `origin` is the socket behind a stream that is not one. */
   serve(socket: Duplex, origin: Partial<Socket> = socket as Socket): Promise<void> {
     socket.on('error', ignore);
     if (this.stopping || this.connections.size >= MOST_CLIENTS) {
-      if (!this.stopping) this.setting.log.error(`a client was turned away: there are ${MOST_CLIENTS} already`);
+      if (!this.stopping) this.settings.log.error(`a client was turned away: there are ${MOST_CLIENTS} already`);
       socket.destroy();
       return Promise.resolve();
     }
@@ -80,7 +80,7 @@ export class NbdServer {
   }
 
   private async converse(socket: Duplex, origin: Partial<Socket>, connection: Connection): Promise<void> {
-    const { activity, stack, setting } = this;
+    const { activity, stack, settings } = this;
     const id = ++activity.connections;
     const gone = new AbortController();
     const abandoned = (): void => gone.abort(new DiskError('ESHUTDOWN', 'the client has gone'));
@@ -88,10 +88,10 @@ export class NbdServer {
     socket.on('close', abandoned);
     const peer = await prepareSocket(origin);
     const log = this.clientLog(id);
-    const readonly = setting.readonly ?? false;
+    const readonly = settings.readonly ?? false;
     const context: ClientContext = { id, peer, exportName: '', tls: false, readonly, log, signal: gone.signal };
     const client: ClientActivity = { id, peer, exportName: '', tls: false, bytesRead: 0, bytesWritten: 0, inFlight: 0 };
-    const handshake = new Handshake(socket, context, stack, setting);
+    const handshake = new Handshake(socket, context, stack, settings);
     activity.clients.add(client);
     log.debug(`connected from ${describePeer(peer)}`);
     try {
@@ -101,8 +101,8 @@ export class NbdServer {
       try {
         Object.assign(client, { exportName: context.exportName, tls: context.tls, diskSize: agreement.disk.size });
         activity.diskSize = agreement.disk.size;
-        setting.onEvent?.({ type: 'connected', client });
-        const { mostRequests = MOST_REQUESTS, traceRequests: tracing = false } = setting;
+        settings.onEvent?.({ type: 'connected', client });
+        const { mostRequests = MOST_REQUESTS, traceRequests: tracing = false } = settings;
         const shared = { frames: this.frames, activity, client, log, abandoned };
         const transmission = new Transmission(handshake.socket, agreement, { mostRequests, tracing, ...shared });
         handshake.socket = transmission.socket;
@@ -111,7 +111,7 @@ export class NbdServer {
       } finally {
         abandoned();
         await agreement.disk.close().catch((error) => log.error(`close: ${describeCause(error)}`));
-        setting.onEvent?.({ type: 'disconnected', client });
+        settings.onEvent?.({ type: 'disconnected', client });
       }
     } catch (error) {
       const hungUp = error instanceof ConnectionLostError || HANG_UPS.includes(errorCode(error) ?? '');
@@ -126,14 +126,14 @@ export class NbdServer {
   }
 
   private clientLog(id: number): Log {
-    const { activity, setting } = this;
+    const { activity, settings } = this;
     return {
-      debug: (text) => setting.log.debug(`client ${id}: ${text}`),
-      warn: (text) => setting.log.warn(`client ${id}: ${text}`),
+      debug: (text) => settings.log.debug(`client ${id}: ${text}`),
+      warn: (text) => settings.log.warn(`client ${id}: ${text}`),
       error(text) {
         activity.errors++;
         activity.lastError = text;
-        setting.log.error(`client ${id}: ${text}`);
+        settings.log.error(`client ${id}: ${text}`);
       },
     };
   }

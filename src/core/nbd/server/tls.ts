@@ -5,6 +5,7 @@ import type { TLSSocket, TlsOptions } from 'node:tls';
 import { ConnectionLostError, TshError } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
 import { describeTlsError, holdsCertificates, readCertificates } from '../certificates.js';
+import type { TlsMode } from '../params.js';
 import type { Log } from '../plugin.js';
 import { readPskFile } from '../psk.js';
 
@@ -12,7 +13,7 @@ export const ROOT_CERTIFICATES = '/etc/pki/nbdkit';
 
 export interface TlsChoices {
   /** By default on, if there are keys or certificates. */
-  mode?: 'off' | 'on' | 'require';
+  mode?: TlsMode;
   /** The folders to look in, in turn. */
   folders: string[];
   /** Whether the user named the folder, and so expects it to be used. */

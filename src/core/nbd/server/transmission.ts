@@ -32,7 +32,7 @@ const MOST_UNPARSED = 128 * KiB;
 const SHORT_READ = 1 * KiB;
 const NO_FRAME = Buffer.alloc(0);
 
-export interface TransmissionSetting {
+export interface TransmissionSettings {
   /** The most requests that are unanswered at once. */
   mostRequests: number;
   frames: FramePool;
@@ -77,7 +77,7 @@ export class Transmission {
   constructor(
     given: Duplex,
     private readonly agreement: Agreement,
-    private readonly setting: TransmissionSetting,
+    private readonly settings: TransmissionSettings,
   ) {
     for (let early = given.read(); early; early = given.read()) this.input.push(early);
     const onread = { buffer: () => this.nextBuffer(), callback: (count: number) => this.received(count) };
@@ -145,7 +145,7 @@ export class Transmission {
       this.socket.destroy();
     }
     this.pauseInput(this.input.length > MOST_UNPARSED);
-    if (this.accepting || this.setting.client.inFlight > 0 || (this.unanswered > 0 && !this.socket.destroyed)) return;
+    if (this.accepting || this.settings.client.inFlight > 0 || (this.unanswered > 0 && !this.socket.destroyed)) return;
     if (this.failure) this.outcome.reject(this.failure);
     else this.outcome.resolve();
   };
@@ -187,16 +187,16 @@ export class Transmission {
     }
     if (!this.inputEnded) return;
     this.accepting = false;
-    this.setting.abandoned();
+    this.settings.abandoned();
   }
 
   private admit(request: Request): Admitted | undefined {
     const refused = refusal(request, this.agreement);
     const size = refused || !hasPayload(request.command) ? 0 : frameSize(request.length);
-    if (this.unanswered >= this.setting.mostRequests || (this.held > 0 && this.held + size > MOST_HELD))
+    if (this.unanswered >= this.settings.mostRequests || (this.held > 0 && this.held + size > MOST_HELD))
       return undefined;
     this.held += size;
-    const frame = size > 0 ? this.setting.frames.take(request.length) : NO_FRAME;
+    const frame = size > 0 ? this.settings.frames.take(request.length) : NO_FRAME;
     return { request, refused, frame, missing: request.command === Command.WRITE ? request.length : 0 };
   }
 
@@ -212,7 +212,7 @@ export class Transmission {
 
   private serve({ request, refused, frame }: Admitted): void {
     const { disk, structured } = this.agreement;
-    const { activity, client, log, tracing, frames } = this.setting;
+    const { activity, client, log, tracing, frames } = this.settings;
     const began = performance.now();
     const answer = (bytes: Buffer, reusable: boolean): void => {
       client.inFlight--;
@@ -240,7 +240,7 @@ export class Transmission {
   }
 
   private count({ command, offset, length }: Request): void {
-    const { activity, client } = this.setting;
+    const { activity, client } = this.settings;
     if (command === Command.READ) {
       activity.bytesRead += length;
       client.bytesRead += length;
@@ -257,7 +257,7 @@ export class Transmission {
     const name = errnoName(error);
     const declined = name === 'ENOTSUP' && (request.flags & CommandFlag.FAST_ZERO) !== 0;
     const unheard = this.socket.destroyed;
-    this.setting.log[declined || unheard ? 'debug' : 'error'](`${describeRequest(request)}: ${describeCause(error)}`);
+    this.settings.log[declined || unheard ? 'debug' : 'error'](`${describeRequest(request)}: ${describeCause(error)}`);
     const misplaced = name === 'ENOTSUP' ? !declined : name === 'EOVERFLOW' && !(request.flags & CommandFlag.DF);
     return misplaced ? Errno.EINVAL : Errno[name];
   }

@@ -1,8 +1,7 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { Magic, Option, OptionReply } from '../../../../src/core/nbd/protocol.js';
+import { field, Magic, Option, OptionReply } from '../../../../src/core/nbd/protocol.js';
 import { readExactly } from '../../../../src/core/nbd/reader.js';
-import { field } from '../../../../src/core/nbd/server/option-data.js';
 import { onCleanUp } from '../../../support/scratch.js';
 
 export const sized = (text) => Buffer.concat([field(4, Buffer.byteLength(text)), Buffer.from(text)]);

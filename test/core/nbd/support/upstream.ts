@@ -2,9 +2,9 @@ import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
-import { Magic } from '../../../../src/core/nbd/protocol.js';
+import { field, Magic } from '../../../../src/core/nbd/protocol.js';
 import { readExactly } from '../../../../src/core/nbd/reader.js';
-import { field, optionReply } from '../../../../src/core/nbd/server/option-data.js';
+import { optionReply } from '../../../../src/core/nbd/server/option-data.js';
 import { start, until } from '../../../support/process.js';
 import { onCleanUp, scratchFolder } from '../../../support/scratch.js';
 

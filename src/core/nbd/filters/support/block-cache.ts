@@ -1,9 +1,8 @@
-import { ignore } from '../../../base/async.js';
+import { allEnded, ignore } from '../../../base/async.js';
 import { Budget } from '../../../base/budget.js';
 import { MiB } from '../../../base/bytes.js';
 import { DiskError, type Extent, type Layer } from '../../device.js';
 import type { Overlay } from './overlay.js';
-import { allEnded } from './requests.js';
 
 const WRITE_BACK_RUN = MiB;
 const WRITE_BACK_AT_ONCE = 32 * MiB;

@@ -1,9 +1,10 @@
+import { allEnded } from '../../../base/async.js';
 import { MiB } from '../../../base/bytes.js';
 import type { BlockSize, Extent, Layer } from '../../device.js';
 import { BlockStore } from './block-store.js';
 import { TemporaryFile } from './files.js';
 import { RangeLock } from './range-lock.js';
-import { allEnded, inPieces, readRange } from './requests.js';
+import { inPieces, readRange } from './requests.js';
 
 /** The part of a range that lies in one block. */
 export interface Piece {

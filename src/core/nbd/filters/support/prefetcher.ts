@@ -1,6 +1,7 @@
+import { allEnded } from '../../../base/async.js';
 import { KiB, MiB } from '../../../base/bytes.js';
 import type { Layer } from '../../device.js';
-import { allEnded, readRange } from './requests.js';
+import { readRange } from './requests.js';
 
 interface Chunk {
   start: number;

@@ -1,3 +1,4 @@
+import { allEnded } from '../../../base/async.js';
 import { MiB } from '../../../base/bytes.js';
 import { type BlockDevice, DiskError, type Extent, type Layer, type ZeroFlags } from '../../device.js';
 import type { Source } from '../../formats/source.js';
@@ -57,11 +58,6 @@ export function slice(next: Layer, start: number, size: number): BlockDevice {
     zero: next.zero && ((offset, length, flags) => next.zero?.(start + offset, length, flags)),
     cache: next.cache && ((offset, length) => next.cache?.(start + offset, length)),
   };
-}
-
-/** Promise.all, but nothing is still at work on a lent buffer or under a lock when a failure is reported. */
-export async function allEnded(work: Iterable<unknown>): Promise<void> {
-  for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason;
 }
 
 /** Cuts a filter's own request into pieces that the layer takes. */

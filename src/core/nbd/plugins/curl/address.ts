@@ -1,6 +1,6 @@
 import { UsageError } from '../../../base/errors.js';
 import { printable } from '../../../base/text.js';
-import { endpointText } from '../../../ssh/endpoint.js';
+import { endpointText, withoutBrackets } from '../../../ssh/endpoint.js';
 import { percentDecode } from '../../percent.js';
 
 const DEFAULT_PORTS: Record<string, number> = { http: 80, https: 443, ftp: 21, ftpes: 21, ftps: 990 };
@@ -18,7 +18,7 @@ export function schemeOf(url: URL): string {
 
 /** The host without the brackets of an IPv6 address. */
 export function hostOf(url: URL): string {
-  return url.hostname.replace(/^\[|\]$/g, '').toLowerCase();
+  return withoutBrackets(url.hostname).toLowerCase();
 }
 
 export function portOf(url: URL): number {

@@ -4,15 +4,13 @@ import { connect, isIP, type Socket, type SocketConnectOpts } from 'node:net';
 import { type ConnectionOptions, connect as connectTls, type SecureContext, type TLSSocket } from 'node:tls';
 import { abortable, ignore } from '../../../base/async.js';
 import { printable } from '../../../base/text.js';
-import { endpointText } from '../../../ssh/endpoint.js';
+import { ADDRESS_ATTEMPT_MS, endpointText } from '../../../ssh/endpoint.js';
 import { describeTlsError } from '../../certificates.js';
 import { basicAuthorization } from './headers.js';
 import type { ProxyServer } from './proxy.js';
 import type { Resolver } from './resolver.js';
 import type { Trace } from './trace.js';
 
-// Node gives up on an address after 250 ms if the name has another, which is less than a long link's round trip.
-const NEXT_ADDRESS_AFTER_MS = 2000;
 const KEEPALIVE_IDLE_MS = 60_000;
 
 export interface DialerSettings {
@@ -79,7 +77,7 @@ export class Dialer {
       port,
       lookup: (_host, _options, done) => process.nextTick(done, null, addresses),
       autoSelectFamily: true,
-      autoSelectFamilyAttemptTimeout: NEXT_ADDRESS_AFTER_MS,
+      autoSelectFamilyAttemptTimeout: ADDRESS_ATTEMPT_MS,
       noDelay,
       keepAlive,
       keepAliveInitialDelay: KEEPALIVE_IDLE_MS,

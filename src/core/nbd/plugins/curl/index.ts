@@ -7,7 +7,7 @@ import { definePlugin } from '../../plugin.js';
 import { openFileDisk } from '../file/file-disk.js';
 import { parseProtocols, parseUrl, SCHEMES, schemeOf } from './address.js';
 import { params } from './params.js';
-import { configureRemote, type Source } from './remote.js';
+import { configureRemote, type ImageOpener } from './remote.js';
 
 export default definePlugin({
   name: 'curl',
@@ -22,17 +22,17 @@ export default definePlugin({
   },
   dump: () => ({ curl_protocols: SCHEMES.join(' ') }),
 
-  configure(config, server): Promise<Source> {
+  configure(config, server): Promise<ImageOpener> {
     const url = parseUrl(config.url);
     const protocols = parseProtocols(config.protocols);
     if (!protocols.has(schemeOf(url))) throw new UsageError(`url=: protocols= does not allow ${schemeOf(url)}`);
     return url.protocol === 'file:' ? configureLocal(url) : configureRemote(url, protocols, config, server);
   },
-  open: (source, client) => source.open(client.readonly),
-  stop: (source) => source.stop?.(),
+  open: (opener, client) => opener.open(client.readonly),
+  stop: (opener) => opener.stop?.(),
 });
 
-async function configureLocal(url: URL): Promise<Source> {
+async function configureLocal(url: URL): Promise<ImageOpener> {
   if (url.host && url.host !== '127.0.0.1') throw new UsageError('url=: a file: URL cannot name another host');
   const path = percentDecode(url.pathname);
   const native = await loadNative();

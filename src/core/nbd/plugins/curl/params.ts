@@ -18,12 +18,10 @@ export function named<T>(parse: (text: string) => T): (text: string, key: string
   };
 }
 
-const asTyped = (text: string): string => text;
-const secret = { secret: true };
 const seconds = (help: string) => param.integer(help, 0, MOST_SECONDS).default(0);
 
 export const params = {
-  url: param.custom('URL', 'The disk image: http, https, ftp, ftps, ftpes or file', asTyped, secret),
+  url: param.string('The disk image: http, https, ftp, ftps, ftpes or file', 'URL'),
   connections: param.integer('The most connections to open, for all clients together', 1, 1024).default(16),
   timeout: seconds('The seconds that a request may take; with 0, it may not stall for 2 minutes'),
   followlocation: param.boolean('Follow redirects').default(true),
@@ -44,19 +42,14 @@ export const params = {
 
   user: param.string('The user to log in as', 'USER').optional(),
   password: param.secret("The user's password").optional(),
-  'user-agent': param.custom('TEXT', 'The User-Agent header; by default there is none', named(headerValue)).optional(),
+  'user-agent': param.custom('The User-Agent header; by default there is none', 'TEXT', named(headerValue)).optional(),
   header: param
-    .custom(
-      'HEADER',
-      '"Name: value" sends a header, "Name;" an empty one, and "Name:" none',
-      named(parseHeader),
-      secret,
-    )
+    .custom('"Name: value" sends a header, "Name;" an empty one, and "Name:" none', 'HEADER', named(parseHeader))
     .repeated(),
-  'header-script': param.custom('SCRIPT', 'A shell script that prints headers', asTyped, secret).optional(),
+  'header-script': param.string('A shell script that prints headers', 'SCRIPT').optional(),
   'header-script-renew': seconds('Run it again after this many seconds'),
   cookie: param.secret('The cookies to send: "name=value; other=value"').optional(),
-  'cookie-script': param.custom('SCRIPT', 'A shell script that prints the cookies', asTyped, secret).optional(),
+  'cookie-script': param.string('A shell script that prints the cookies', 'SCRIPT').optional(),
   'cookie-script-renew': seconds('Run it again after this many seconds'),
   cookiefile: param
     .file("Keep the server's cookies, starting with those in this file, or with none if empty")
@@ -75,7 +68,7 @@ export const params = {
   'ssl-cipher-list': param.string('The ciphers of TLS 1.2 and before', 'CIPHER:...').optional(),
   'tls13-ciphers': param.string('The ciphers of TLS 1.3', 'CIPHER:...').optional(),
 
-  proxy: param.custom('URL', 'An HTTP, HTTPS or SOCKS proxy; if empty, none', asTyped, secret).optional(),
+  proxy: param.string('An HTTP, HTTPS or SOCKS proxy; if empty, none', 'URL').optional(),
   'proxy-user': param.string('The user for the proxy', 'USER').optional(),
   'proxy-password': param.secret('The password for the proxy').optional(),
   resolve: param.string('Use this address for a host', 'HOST:PORT:ADDRESS').repeated(),

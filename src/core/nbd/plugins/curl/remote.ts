@@ -19,7 +19,7 @@ import { Resolver } from './resolver.js';
 import { prepareSecureContext } from './secure-context.js';
 import { Trace } from './trace.js';
 
-export interface Source {
+export interface ImageOpener {
   open(readonly: boolean): Promise<BlockDevice>;
   stop?(): void;
 }
@@ -30,7 +30,7 @@ export async function configureRemote(
   protocols: ReadonlySet<string>,
   config: CurlConfig,
   server: ServerContext,
-): Promise<Source> {
+): Promise<ImageOpener> {
   const { log, debugFlags } = server;
   const flags = { verbose: !!debugFlags.verbose, ids: !!debugFlags['verbose.ids'], times: !!debugFlags.times };
   const trace = new Trace((line) => log.debug(line), flags);

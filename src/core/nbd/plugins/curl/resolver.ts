@@ -3,8 +3,7 @@ import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
 import { UsageError } from '../../../base/errors.js';
 import { quoted } from '../../../base/text.js';
-
-const unbracketed = (text: string): string => text.replace(/^\[(.*)\]$/, '$1');
+import { withoutBrackets } from '../../../ssh/endpoint.js';
 
 /** Turns names into addresses, by `resolve=` first and then by the system, within the family of `ipresolve=`. */
 export class Resolver {
@@ -17,11 +16,11 @@ export class Resolver {
   ) {
     for (const entry of entries) {
       const [, sign, host, port, list] = /^([+-]?)(\[[^\]]+\]|[^:]+):(\d{1,5})(?::(.*))?$/.exec(entry.trim()) ?? [];
-      const addresses = (list ?? '').split(',').map((address) => unbracketed(address.trim()));
+      const addresses = (list ?? '').split(',').map((address) => withoutBrackets(address.trim()));
       if (host === undefined || (sign !== '-' && !addresses.every(isIP))) {
         throw new UsageError(`resolve=${quoted(entry)}: expected HOST:PORT:ADDRESS, with an IP address`);
       }
-      const key = `${unbracketed(host).toLowerCase()}:${Number(port)}`;
+      const key = `${withoutBrackets(host).toLowerCase()}:${Number(port)}`;
       if (sign === '-') this.fixed.delete(key);
       else this.fixed.set(key, addresses);
     }

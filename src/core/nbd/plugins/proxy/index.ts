@@ -1,10 +1,11 @@
 import { toBytes } from '../../../base/bytes.js';
 import { UsageError } from '../../../base/errors.js';
-import { LONGEST_PATH, servicePort } from '../../../forward/spec.js';
+import { LONGEST_PATH } from '../../../forward/spec.js';
 import type { Endpoint } from '../../../ssh/connection.js';
+import { withoutBrackets } from '../../../ssh/endpoint.js';
 import { type ClientTls, prepareTls } from '../../client/tls.js';
 import { type NbdUri, parseNbdUri } from '../../client/uri.js';
-import { badValue, param, parseBoolean, parseInteger } from '../../params.js';
+import { badValue, param, parsePort, parseTlsMode, refusedParam, TLS_MODES, type TlsMode } from '../../params.js';
 import { type Config, definePlugin, type ServerContext } from '../../plugin.js';
 import { DEFAULT_PORT, MAX_STRING } from '../../protocol.js';
 import { activationScript } from './command.js';
@@ -12,19 +13,18 @@ import { commandRoute, descriptorRoute, type Route, socketRoute, sshRoute } from
 import { Upstream } from './upstream.js';
 
 const WAYS = ['uri', 'socket', 'hostname', 'command', 'socket-fd'] as const;
-const TLS_MODES = ['off', 'on', 'require'];
 
 const params = {
   uri: param
-    .custom('URI', 'The server: nbd://HOST:PORT/EXPORT or nbd+unix:///EXPORT?socket=PATH', parseNbdUri)
+    .custom('The server: nbd://HOST:PORT/EXPORT or nbd+unix:///EXPORT?socket=PATH', 'URI', parseNbdUri)
     .optional(),
   socket: param.file("The server's Unix socket").optional(),
   hostname: param.string("The server's host", 'HOST').optional(),
-  port: param.custom('PORT', 'Its port, or a name from /etc/services (10809)', parsePort).optional(),
+  port: param.custom('Its port, or a name from /etc/services (10809)', 'PORT', parsePort).optional(),
   command: param.string('Start this server: a shell command, or with arg= a program', 'COMMAND').optional(),
   arg: param.string('An argument for that program', 'ARG').repeated(),
   'socket-fd': param.integer('A connected socket that tsh inherits', 0, 2 ** 31 - 1).optional(),
-  vsock: param.refused('Node has no AF_VSOCK'),
+  vsock: refusedParam('Node has no AF_VSOCK'),
 
   export: param.string('The export to serve', 'NAME').optional(),
   'dynamic-export': param.boolean("Pass on each client's export name, and the list of exports").default(false),
@@ -32,16 +32,19 @@ const params = {
   retry: param.integer('Try to connect this many more times, a second apart').default(0),
   timeout: param.integer('Give up on a server that is silent for this many seconds', 0, 2_147_483).default(0),
 
-  tls: param.custom('off|on|require', 'TLS to the server', parseTlsMode, { choices: TLS_MODES }).optional(),
+  tls: param.custom('TLS to the server', 'off|on|require', tlsMode).with({ choices: TLS_MODES }).optional(),
   'tls-certificates': param.folder('Has ca-cert.pem, and may have client-cert.pem and client-key.pem').optional(),
   'tls-verify': param.boolean("Check the server's certificate").optional(),
   'tls-psk': param.file('A file of pre-shared keys').optional(),
   'tls-username': param.string('Whose key to use', 'NAME').optional(),
 
-  via: param.custom('HOST', 'Reach the server from this SSH host', (text) => text, { completes: 'host' }).optional(),
-  config: param.file('The ssh config for via=').optional(),
+  via: param.string('Reach the server from this SSH host', 'HOST').with({ completes: 'host' }).optional(),
+  config: param.file('The ssh config for via=; with an empty value, none').optional(),
   identity: param.file('A key for via=').repeated(),
-  'ssh-option': param.string('An option of ssh_config for via=', 'KEY=VALUE').repeated(),
+  'ssh-option': param
+    .string('An option of ssh_config for via=', 'KEY=VALUE')
+    .with({ completes: 'ssh-option' })
+    .repeated(),
 };
 
 type ProxyConfig = Config<typeof params>;
@@ -76,19 +79,10 @@ export default definePlugin({
   stop: (upstream) => upstream.stop(),
 });
 
-function parsePort(text: string, key: string): number {
-  const port = /^\d/.test(text) ? parseInteger(text, key, 1, 65_535) : servicePort(text);
-  if (port === undefined) throw badValue(key, 'a port or the name of a service', text);
-  return port;
-}
-
-function parseTlsMode(text: string, key: string): ClientTls['mode'] {
-  if (/^(required?|force)$/i.test(text)) return 'require';
-  try {
-    return parseBoolean(text, key) ? 'on' : 'off';
-  } catch {
-    throw badValue(key, `one of ${TLS_MODES.join(', ')}`, text);
-  }
+function tlsMode(text: string, key: string): TlsMode {
+  const mode = parseTlsMode(text);
+  if (!mode) throw badValue(key, `one of ${TLS_MODES.join(', ')}`, text);
+  return mode;
 }
 
 function checkCombination(config: ProxyConfig): void {
@@ -144,14 +138,17 @@ async function chooseRoute(config: ProxyConfig, server: ServerContext): Promise<
     if (fd <= 1 && server.stdinTaken) throw new UsageError(`socket-fd=${fd} is taken by -s`);
     return descriptorRoute(fd);
   }
-  const endpoint: Endpoint =
-    uri?.endpoint ?? (socket ? { path: socket } : { host: hostname.replace(/^\[(.*)\]$/, '$1'), port });
+  const endpoint: Endpoint = uri?.endpoint ?? (socket ? { path: socket } : { host: withoutBrackets(hostname), port });
   if ('path' in endpoint && toBytes(endpoint.path).length > LONGEST_PATH) {
     throw new UsageError(`a socket's path has at most ${LONGEST_PATH} bytes`);
   }
   if (via === undefined) return socketRoute(endpoint);
   const { resolveHost } = await import('../../../ssh/resolve.js');
-  const login = { configFile: config.config, identityFiles: config.identity, sshOptions: config['ssh-option'] };
+  const login = {
+    configFile: config.config === '' ? 'none' : config.config,
+    identityFiles: config.identity,
+    sshOptions: config['ssh-option'],
+  };
   // Without keepalives, a link that goes silent would hold every request for ever.
   const host = await resolveHost(via, { ...server.login, ...login, fallbackOptions: ['ServerAliveInterval=15'] });
   return sshRoute(host, endpoint, server.signal);

@@ -5,15 +5,13 @@ import { MiB } from '../../../base/bytes.js';
 import { UsageError } from '../../../base/errors.js';
 import { printable, quoted } from '../../../base/text.js';
 import type { Connection, Endpoint } from '../../../ssh/connection.js';
-import { endpointText } from '../../../ssh/endpoint.js';
+import { ADDRESS_ATTEMPT_MS, endpointText } from '../../../ssh/endpoint.js';
 import type { Host } from '../../../ssh/host.js';
 import { directSocket, type Transport } from '../../client/transport.js';
 import type { ServerContext } from '../../plugin.js';
 import { type RunningCommand, startCommand } from './command.js';
 
 const KEEPALIVE_IDLE_MS = 60_000;
-// Node's own 250 ms is less than a long link's round trip.
-const NEXT_ADDRESS_AFTER_MS = 2000;
 /** About what one TCP connection carries in a round trip. */
 const SSH_WINDOW = 4 * MiB;
 
@@ -28,7 +26,7 @@ export interface Route {
 
 async function connectTo(endpoint: Endpoint, signal: AbortSignal): Promise<Transport> {
   const transport = directSocket();
-  const socket = transport.stream.connect({ ...endpoint, autoSelectFamilyAttemptTimeout: NEXT_ADDRESS_AFTER_MS });
+  const socket = transport.stream.connect({ ...endpoint, autoSelectFamilyAttemptTimeout: ADDRESS_ATTEMPT_MS });
   await once(socket, 'connect', { signal }).catch((error) => {
     socket.destroy();
     throw error;

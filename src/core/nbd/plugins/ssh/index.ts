@@ -1,8 +1,7 @@
 import { UsageError } from '../../../base/errors.js';
 import { describeReconnecting } from '../../../base/reconnecting.js';
 import { RemoteFileSystem } from '../../../files/remote.js';
-import { servicePort } from '../../../forward/spec.js';
-import { badValue, param, parseInteger } from '../../params.js';
+import { badValue, param, parsePort } from '../../params.js';
 import { definePlugin } from '../../plugin.js';
 import { findHost } from './login.js';
 import { RemoteDisk } from './remote-disk.js';
@@ -14,23 +13,21 @@ export default definePlugin({
   summary: 'A file or block device on an SSH server, over SFTP',
   main: 'path',
   params: {
-    host: param.custom('HOST', 'The server, or its name in the ssh config', String, { completes: 'host' }),
-    path: param.custom('PATH', 'The file; a relative path starts at the home folder', String, {
+    host: param.string('The server, or its name in the ssh config', 'HOST').with({ completes: 'host' }),
+    path: param.string('The file; a relative path starts at the home folder', 'PATH').with({
       completes: 'remote-file',
     }),
-    port: param.custom('PORT', "The server's port, by number or name", parsePort).optional(),
+    port: param.custom("The server's port, by number or name", 'PORT', parsePort).optional(),
     user: param.string('The account to log in to', 'USER').optional(),
     compression: param.boolean('Compress, which helps only on slow links').optional(),
     config: param.file('Read this ssh config; with an empty value, none').optional(),
     create: param.boolean('Make the file anew when the first client comes').default(false),
-    'create-mode': param.custom('MODE', "The new file's mode, in octal; by default 0600", parseMode).optional(),
+    'create-mode': param.custom("The new file's mode, in octal; by default 0600", 'MODE', parseMode).optional(),
     'create-size': param.size("The new file's size").optional(),
     identity: param.file('Try this key first').repeated(),
     'known-hosts': param.file('Look for the host key here').optional(),
     password: param.secret("The account's password").optional(),
-    'ssh-option': param
-      .custom('KEY=VALUE', 'Set an option of ssh_config', String, { completes: 'ssh-option' })
-      .repeated(),
+    'ssh-option': param.string('Set an option of ssh_config', 'KEY=VALUE').with({ completes: 'ssh-option' }).repeated(),
     timeout: param.integer('The seconds that connecting may take', 0, 1_000_000).optional(),
     'verify-remote-host': param.boolean('Check the host key; without that anybody can pose as it').default(true),
   },
@@ -64,10 +61,6 @@ export default definePlugin({
   open: (disk) => disk.attach(),
   stop: (disk) => disk.stop(),
 });
-
-function parsePort(text: string, key: string): number {
-  return (/^[a-z]/i.test(text) && servicePort(text)) || parseInteger(text, key, 1, 65_535);
-}
 
 function parseMode(text: string, key: string): number {
   if (!/^0*[0-7]{1,4}$/.test(text)) throw badValue(key, 'a mode in octal, such as 0644', text);

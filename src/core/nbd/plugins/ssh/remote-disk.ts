@@ -1,4 +1,4 @@
-import { ignore } from '../../../base/async.js';
+import { allEnded, ignore } from '../../../base/async.js';
 import { MiB, totalLength } from '../../../base/bytes.js';
 import { ConnectionLostError, describeCause } from '../../../base/errors.js';
 import { quoted } from '../../../base/text.js';
@@ -186,8 +186,7 @@ export class RemoteDisk {
     this.unflushed.forgetDropped();
     const writes = this.unflushed.merged();
     this.trace(`repeat ${formatCount(writes.length, 'unflushed write')}`);
-    const results = await Promise.allSettled(writes.map(({ offset, data }) => now.file.write(offset, [data])));
-    for (const result of results) if (result.status === 'rejected') throw result.reason;
+    await allEnded(writes.map(({ offset, data }) => now.file.write(offset, [data])));
   }
 
   private noteLoss(cause: string): void {

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { Chunk, Magic, OptionReply } from '../../../../../src/core/nbd/protocol.js';
+import { Chunk, field, Magic, OptionReply } from '../../../../../src/core/nbd/protocol.js';
 import { readExactly } from '../../../../../src/core/nbd/reader.js';
-import { field, optionReply } from '../../../../../src/core/nbd/server/option-data.js';
+import { optionReply } from '../../../../../src/core/nbd/server/option-data.js';
 import { until } from '../../../../support/process.js';
 import { openDisk, readDisk, startStack } from '../../support/stack.js';
 import { chunk, GREETING, playServer, simpleReply, startScripted } from '../../support/upstream.js';

@@ -19,7 +19,7 @@ export interface Entry {
 
 const SCRIPTS_AT_ONCE = 16;
 
-export class Journal {
+export class RequestLog {
   private readonly scripts = new Budget(() => SCRIPTS_AT_ONCE);
 
   constructor(
