@@ -49,7 +49,7 @@ export default class NbdServe extends NbdkitFlags {
       stdout.write(await this.facts());
       return 0;
     }
-    if (this.exitWithParent) watchParent(() => interrupts.raise('SIGTERM'));
+    if (this.exitWithParent) watchParent(this.context.parent, () => interrupts.raise('SIGTERM'));
     const address = this.address();
     const staying = this.foreground || this.exitWithParent || this.run !== undefined || address?.type === 'inherited';
     if (this.pidFile === undefined || !address || staying) return this.start(address);

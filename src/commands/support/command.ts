@@ -13,6 +13,8 @@ export interface Surroundings {
   env: NodeJS.ProcessEnv;
   terminal: Terminal;
   interrupts: Interrupts;
+  /** The id of the process that started tsh. */
+  parent: number;
 }
 
 export interface Manual {

@@ -19,7 +19,9 @@ export async function runProcess(): Promise<void> {
   for (const name of ['SIGINT', 'SIGTERM'] as const) process.on(name, () => interrupts.raise(name));
   // Set by bin/tsh.
   process.on('SIGHUP', process.env.TSH_NOHUP ? ignore : () => interrupts.raise('SIGHUP'));
+  const parent = Number(process.env.TSH_PARENT) || process.ppid;
   delete process.env.TSH_NOHUP;
+  delete process.env.TSH_PARENT;
   let failureStatus: number | undefined;
   const die = (error: Error, title: string, withStack: boolean): never => {
     const status = reportFailure(error, title, terminal, withStack);
@@ -42,6 +44,7 @@ export async function runProcess(): Promise<void> {
     env: process.env,
     terminal,
     interrupts,
+    parent,
   };
   const status = await runCommand(argv, surroundings, (own) => {
     failureStatus = own;

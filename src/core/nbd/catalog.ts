@@ -13,6 +13,16 @@ const NBDKIT_LIBRARY = /(?:^|\/)nbdkit-([\w-]+)-(?:plugin|filter)\.so$/;
 // A #! line that starts this server, and does not name the sh plugin, heads a module.
 const MODULE_SHEBANG = /\bnbd serve\b(?!.* sh\s*$)/;
 
+const LANGUAGES = 'cc golang lua ocaml perl python ruby rust tcl';
+const ONLY_IN_NBDKIT = {
+  plugin:
+    `${LANGUAGES} S3 cdi full guestfs info iso libvirt linuxdisk ondemand partitioning pattern random ` +
+    'sparse-random split tmpdisk torrent vddk zero',
+  filter:
+    'blocksize blocksize-policy cacheextents checkwrite ddrescue exitlast exitwhen exportname ext2 extentlist fua ' +
+    'limit luks multi-conn nocache noextents nofilter noparallel nozero pause protect rate scan swab truncate',
+};
+
 /** A built-in filter, or a user's module by its path. */
 export async function findFilter(word: string, server?: ServerContext): Promise<Filter> {
   const name = NBDKIT_LIBRARY.exec(word)?.[1] ?? word;
@@ -63,12 +73,21 @@ function sshUriWords(uri: string): string[] {
   }
 }
 
-function lookUp<T>(kind: string, list: Record<string, () => Promise<T>>, name: string): Promise<T> {
+function lookUp<T>(kind: 'plugin' | 'filter', list: Record<string, () => Promise<T>>, name: string): Promise<T> {
   const load = Object.hasOwn(list, name) && list[name];
   if (load) return load();
+  if (ONLY_IN_NBDKIT[kind].split(' ').includes(name)) throw onlyInNbdkit(kind, name);
   const meant = nearest(name, Object.keys(list));
   throw new UsageError(`unknown ${kind} ${quoted(name)}`, {
     hint: meant ? `Did you mean ${meant}?` : `The ${kind}s are ${Object.keys(list).join(', ')}.`,
+  });
+}
+
+function onlyInNbdkit(kind: 'plugin' | 'filter', name: string): UsageError {
+  const words = kind === 'plugin' ? name : `--filter=${name} PLUGIN`;
+  const instead = LANGUAGES.split(' ').includes(name) ? 'Write the plugin in JavaScript or TypeScript, or put' : 'Put';
+  return new UsageError(`nbdkit's ${kind} ${quoted(name)} is not part of tsh`, {
+    hint: `${instead} nbdkit behind tsh: nbd command='nbdkit ${words} ...'`,
   });
 }
 

@@ -1,9 +1,11 @@
 import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { ignore } from '../../core/base/async.js';
+import { describeCause } from '../../core/base/errors.js';
 import { printable } from '../../core/base/text.js';
 import { loadNative } from '../../core/nbd/native.js';
-import type { Log } from '../../core/nbd/plugin.js';
-import { type Activity, describePeer } from '../../core/nbd/server/activity.js';
+import type { Log, Peer } from '../../core/nbd/plugin.js';
+import type { Activity } from '../../core/nbd/server/activity.js';
 import type { ServerEvent } from '../../core/nbd/server/server.js';
 import type { Endpoint } from '../../core/ssh/connection.js';
 import type { LoginEvent } from '../../core/ssh/host.js';
@@ -27,6 +29,7 @@ export interface ReporterOptions {
 
 /** The server's log and its --json events. As in nbdkit, debug messages always go to standard error. */
 export class Reporter {
+  private readonly began = performance.now();
   private write: (level: Level, text: string) => void = (level, text) => {
     if (!this.options.events) this.print(level, text);
   };
@@ -41,7 +44,7 @@ export class Reporter {
 
   async logTo(place: 'stderr' | 'syslog' | 'null'): Promise<void> {
     if (place === 'stderr') this.write = (level, text) => this.print(level, text);
-    else this.write = place === 'null' ? ignore : await openSyslog();
+    else this.write = place === 'null' ? ignore : await openSyslog(this.log);
   }
 
   login({ type, host, text }: LoginEvent): void {
@@ -50,21 +53,22 @@ export class Reporter {
   }
 
   listening(uri: string | undefined, endpoint: Endpoint | undefined): void {
-    this.event('listening', { uri, ...endpoint, pid: process.pid });
+    this.event('listening', { uri, listen: endpoint, pid: process.pid });
   }
 
   client({ type, client }: ServerEvent): void {
     const { id, peer, exportName, tls, diskSize, bytesRead, bytesWritten } = client;
-    const opened = { peer: describePeer(peer), export: exportName, size: diskSize, tls };
-    this.event(type, { client: id, ...(type === 'connected' ? opened : { bytesRead, bytesWritten }) });
+    const opened = { peer: peerFields(peer), export: exportName, size: diskSize, tls };
+    this.event(type, { client: id, ...(type === 'open' ? opened : { bytesRead, bytesWritten }) });
   }
 
   stopped({ connections, requests, errors, bytesRead, bytesWritten }: Activity): void {
-    this.event('stopped', { connections, requests, errors, bytesRead, bytesWritten });
+    const elapsedMs = Math.round(performance.now() - this.began);
+    this.event('summary', { clients: connections, requests, failures: errors, bytesRead, bytesWritten, elapsedMs });
   }
 
   private report(level: Level, message: string): void {
-    this.event(level, { message });
+    this.event(level === 'error' ? 'failure' : level, { message });
     this.write(level, message);
   }
 
@@ -79,14 +83,21 @@ export class Reporter {
   }
 }
 
+function peerFields(peer: Peer): object | undefined {
+  if (peer.family === 'none') return undefined;
+  return peer.family === 'unix'
+    ? { pid: peer.pid, uid: peer.uid, gid: peer.gid }
+    : { host: peer.address, port: peer.port };
+}
+
 /** syslog(3), or else logger(1): Node cannot write to a datagram socket in the file system. */
-async function openSyslog(): Promise<(level: Level, text: string) => void> {
+async function openSyslog(log: Log): Promise<(level: Level, text: string) => void> {
   const native = await loadNative();
   if (native) return (level, text) => native.syslog(DAEMON_FACILITY | SEVERITY[level], printable(text));
-  const { stdin } = spawn('logger', ['-t', 'tsh', '-p', 'daemon.err'], { stdio: ['pipe', 'ignore', 'ignore'] }).on(
-    'error',
-    ignore,
+  const logger = spawn('logger', ['-t', 'tsh', '-p', 'daemon.err'], { stdio: ['pipe', 'ignore', 'ignore'] });
+  const stdin = logger.stdin.on('error', ignore);
+  await once(logger, 'spawn').catch((error) =>
+    log.warn(`nothing will reach syslog: run logger: ${describeCause(error)}`),
   );
-  stdin.on('error', ignore);
   return (level, text) => stdin.writableLength < MOST_UNREAD && stdin.write(`${level}: ${printable(text)}\n`);
 }

@@ -146,6 +146,19 @@ describe.concurrent('tsh nbd serve', () => {
     expect(existsSync(join(cwd, 'socket'))).toBe(false);
   });
 
+  test('--exit-with-parent ends with a parent that has gone before Node is up', async () => {
+    const cwd = scratchFolder();
+    // This node holds the launcher back until its parent has gone.
+    const slowNode = `#!/bin/sh\ntouch started; while [ ! -e go ]; do sleep 0.01; done; exec ${process.execPath} "$@"`;
+    chmodSync(join(writeFiles(cwd, { node: slowNode }), 'node'), 0o755);
+    const script = `PATH=.:$PATH "$0" nbd serve --exit-with-parent -U socket null >/dev/null 2>&1 & echo $! >pid
+      while [ ! -e started ]; do sleep 0.01; done`;
+    await must('sh', ['-c', script, TSH], { cwd });
+    const { pid } = detached(join(cwd, 'pid'));
+    writeFiles(cwd, { go: '' });
+    await ended(pid);
+  });
+
   test.each([
     ['connect_command', "'-s', '--no-sr', '-t', '1'", 'newstyle-fixed False'],
     ['connect_command', "'--stdin', '-n', '-o'", 'oldstyle False'],
@@ -175,23 +188,41 @@ describe.concurrent('tsh nbd serve', () => {
       {
         event: 'listening',
         uri: expect.stringMatching(/^nbd\+unix:/),
-        path: expect.any(String),
+        listen: { path: expect.any(String) },
         pid: expect.any(Number),
       },
       {
-        event: 'connected',
+        event: 'open',
         client: 1,
-        peer: expect.stringMatching(/^pid \d+$/),
+        peer: { pid: expect.any(Number), uid: process.getuid(), gid: process.getgid() },
         export: '',
         size: 1_048_576,
         tls: false,
       },
-      { event: 'disconnected', client: 1, bytesRead: 0, bytesWritten: 512 },
-      { event: 'stopped', connections: 1, requests: expect.any(Number), errors: 0, bytesRead: 0, bytesWritten: 512 },
+      { event: 'close', client: 1, bytesRead: 0, bytesWritten: 512 },
+      {
+        event: 'summary',
+        clients: 1,
+        requests: expect.any(Number),
+        failures: 0,
+        bytesRead: 0,
+        bytesWritten: 512,
+        elapsedMs: expect.any(Number),
+      },
     ]);
     expect(json.stderr).toContain('debug: client 1: write 512 bytes at 0');
     expect(terse.stderr).toContain('debug: client 1: option GO');
     expect(terse.stderr).not.toContain('write 512');
+  });
+
+  test('--log=null keeps a failed request off standard error, and --json still has it, with its TCP client', async () => {
+    const failing = ['-p0', '-4', '--log=null', '--filter=error', 'null', '1M', 'error-rate=1'];
+    const client = ['--run', 'qemu-io -rf raw -c "read 0 512" "$uri" >/dev/null'];
+    const [plain, json] = await Promise.all([serve([...failing, ...client]), serve(['--json', ...failing, ...client])]);
+    expect(plain).toMatchObject({ status: 1, stdout: '', stderr: '' });
+    expect(json.stdout).toMatch(
+      /"peer":\{"host":"127.0.0.1","port":\d+\}.*\n\{"event":"failure","message":"client 1: read/,
+    );
   });
 
   test('a terminal shows the URI, the client, its traffic and its errors, and is left as it was', async () => {
@@ -212,6 +243,9 @@ describe.concurrent('tsh nbd serve', () => {
     ['', 'name a plugin, a file or HOST:PATH'],
     ['-U - memroy 1M', 'Did you mean memory?'],
     ['-U - --filter=nope null', 'unknown filter "nope"'],
+    ['-U - full 1M', `nbdkit's plugin "full" is not part of tsh`],
+    ['-U - python disk.py', 'JavaScript or TypeScript'],
+    ['-U - --filter=luks null', "nbd command='nbdkit --filter=luks"],
     ['-U - memory', 'memory needs size=SIZE'],
     ['missing.img', 'open "missing.img": no such file or directory'],
     ['-U - -p 0 null', '-U cannot be used with -p'],

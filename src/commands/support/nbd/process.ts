@@ -7,9 +7,8 @@ import { isInherited } from '../../../core/nbd/descriptors.js';
 
 const PARENT_CHECK_MS = 100;
 
-/** Calls `gone` once this process has another parent than it has now. */
-export function watchParent(gone: () => void): void {
-  const parent = process.ppid;
+/** Calls `gone` once this process has another parent. */
+export function watchParent(parent: number, gone: () => void): void {
   const timer = setInterval(() => {
     if (process.ppid === parent) return;
     clearInterval(timer);

@@ -20,8 +20,11 @@ const MOST_REQUESTS = 512;
 const GRACE_MS = 3000;
 const HANG_UPS = ['ECONNRESET', 'EPIPE', 'ERR_STREAM_DESTROYED', 'ECANCELED'];
 
-export type ServerEvent =
-  { type: 'connected'; client: ClientActivity } | { type: 'disconnected'; client: ClientActivity };
+/** A client has opened an export, or closed it. */
+export interface ServerEvent {
+  type: 'open' | 'close';
+  client: ClientActivity;
+}
 
 export interface ServerSettings extends HandshakeSettings {
   log: Log;
@@ -101,7 +104,7 @@ export class NbdServer {
       try {
         Object.assign(client, { exportName: context.exportName, tls: context.tls, diskSize: agreement.disk.size });
         activity.diskSize = agreement.disk.size;
-        settings.onEvent?.({ type: 'connected', client });
+        settings.onEvent?.({ type: 'open', client });
         const { mostRequests = MOST_REQUESTS, traceRequests: tracing = false } = settings;
         const shared = { frames: this.frames, activity, client, log, abandoned };
         const transmission = new Transmission(handshake.socket, agreement, { mostRequests, tracing, ...shared });
@@ -111,7 +114,7 @@ export class NbdServer {
       } finally {
         abandoned();
         await agreement.disk.close().catch((error) => log.error(`close: ${describeCause(error)}`));
-        settings.onEvent?.({ type: 'disconnected', client });
+        settings.onEvent?.({ type: 'close', client });
       }
     } catch (error) {
       const hungUp = error instanceof ConnectionLostError || HANG_UPS.includes(errorCode(error) ?? '');
