@@ -157,13 +157,15 @@ describe.concurrent('the ssh plugin', () => {
       'identity=%d/%r@%h',
       'relative',
     ];
-    const open = (...more) => openDisk([...words, ...more], { env, login: { env } });
+    const notices = [];
+    const onEvent = ({ type, text }) => type === 'notice' && notices.push(text);
+    const open = (...more) => openDisk([...words, ...more], { env, login: { env, onEvent } });
     expect(String(await readDisk(await open('known-hosts=%d/hosts%%%p', 'compression=true', 'timeout=60')))).toBe(
       'here',
     );
     await expect(open()).rejects.toThrow(/host key/);
     expect((await open('verify-remote-host=false')).size).toBe(4);
-    expect(existsSync(join(HOME, '.ssh', 'known_hosts'))).toBe(false);
+    expect([existsSync(join(HOME, '.ssh', 'known_hosts')), notices]).toEqual([false, []]);
   });
 
   test.each([

@@ -35,7 +35,8 @@ export async function findHost(params: LoginParams, { login, env }: ServerContex
     ...login,
     configFile: config === undefined ? undefined : config === '' ? 'none' : pathWith(typed, config),
     sshOptions: sshOptions(params),
-    fallbackOptions: ['ServerAliveInterval=10'],
+    // Unverified, each login would give notice of a key that it has added to /dev/null.
+    fallbackOptions: ['ServerAliveInterval=10', ...(params['verify-remote-host'] ? [] : ['LogLevel=ERROR'])],
     prompter: password === undefined ? login.prompter : withPassword(password, host, login.prompter),
   };
   const found = await resolveHost(destination, options);
