@@ -2,7 +2,7 @@ import { openSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { expandShortForm } from '../../../src/core/nbd/catalog.js';
-import { param } from '../../../src/core/nbd/params.js';
+import { param, refusedParam } from '../../../src/core/nbd/params.js';
 import { scratchFolder, writeFiles } from '../../support/scratch.js';
 import { openDisk, startStack } from './support/stack.js';
 import { failure, testDisk } from './support/test-disk.js';
@@ -12,7 +12,7 @@ const params = {
   on: param.boolean('A switch').default(false).alias('enabled'),
   tag: param.string('A tag').repeated(),
   password: param.secret('A secret').optional(),
-  old: param.refused('it is old'),
+  old: refusedParam('it is old'),
 };
 
 async function configOf(words, options = {}) {

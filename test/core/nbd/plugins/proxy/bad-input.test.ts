@@ -139,7 +139,7 @@ test.for([
   [['socket='], 'socket= is empty'],
   [[`socket=${'s'.repeat(108)}`], 'at most 107 bytes'],
   [['socket=s', 'port=5'], 'port= needs hostname='],
-  [['hostname=host.test', 'port=no-such-service'], 'port= takes a port or the name of a service'],
+  [['hostname=host.test', 'port=no-such-service'], 'port= takes a port from 1 to 65535, or the name of a service'],
   [['socket=s', 'arg=x'], 'arg= needs command='],
   [['socket=s', 'identity=key'], 'identity= needs via='],
   [['command=true', 'via=host.test'], 'via= and command= cannot be used together'],
