@@ -1,6 +1,6 @@
-import { UsageError } from '../base/errors.js';
+import { describeCause, TshError, UsageError } from '../base/errors.js';
 import { nearest, quoted } from '../base/text.js';
-import type { Params } from './params.js';
+import type { ParamSpec, Params } from './params.js';
 import type { Config, OtherParam, Plugin, ServerContext, Unit } from './plugin.js';
 
 // nbdkit's rule for a key. Any other word is a bare value, so ./a=b and a URL with a query need no key.
@@ -45,10 +45,20 @@ export async function parseConfig(unit: Unit, given: OtherParam[], server: Serve
     const name = declaredName(unit, key) ?? '';
     const spec = unit.params?.[name]?.spec;
     if (!spec) others.push([key, text]);
-    else if (spec.presence === 'repeated') (values[name] as unknown[]).push(await spec.parse(text, key, server));
-    else values[name] = await spec.parse(text, key, server);
+    else if (spec.presence === 'repeated') (values[name] as unknown[]).push(await parseValue(spec, text, key, server));
+    else values[name] = await parseValue(spec, text, key, server);
   }
   return { ...values, others };
+}
+
+/** A parser's own error is made to name the parameter. */
+async function parseValue(spec: ParamSpec, text: string, key: string, server: ServerContext): Promise<unknown> {
+  try {
+    return await spec.parse(text, key, server);
+  } catch (cause) {
+    if (cause instanceof TshError || server.signal.aborted) throw cause;
+    throw new UsageError(`${key}=: ${describeCause(cause)}`, { cause });
+  }
 }
 
 function declaredName({ params = {} }: Unit, key: string): string | undefined {

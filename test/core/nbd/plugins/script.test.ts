@@ -144,6 +144,11 @@ test.each([
   ['export const size = 1;', [], 'it exports no open function'],
   [`${SOURCE}export const params = { a: 1 };`, [], 'its parameter "a" is not made with param'],
   [`import { param } from 'tsh';${SOURCE}export const params = { others: param.size('') };`, [], 'called "others"'],
+  [
+    `import { param } from 'tsh';${SOURCE}export const params = { n: param.custom('', 'N', BigInt) };`,
+    ['n=x'],
+    'n=: Cannot convert x',
+  ],
   [SOURCE, ['a=1'], 'unknown parameter "a" for disk'],
   [`${SOURCE}export const configure = () => { throw new Error("no"); };`, [], 'disk.ts: configure: no'],
   ['export const open = () => {};', [], 'open gave no disk with a read function'],

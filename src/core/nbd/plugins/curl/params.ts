@@ -1,22 +1,11 @@
-import { describeCause, UsageError } from '../../../base/errors.js';
 import { param } from '../../params.js';
 import type { Config } from '../../plugin.js';
+import { readSecret } from '../../secret.js';
 import { headerValue, parseHeader } from './headers.js';
 
 /** The longest time that a timer takes. */
 const MOST_SECONDS = 2_147_483;
 const TLS_VERSIONS = ['tlsv1.0', 'tlsv1.1', 'tlsv1.2', 'tlsv1.3'];
-
-/** Makes a parser's error name the parameter. */
-export function named<T>(parse: (text: string) => T): (text: string, key: string) => T {
-  return (text, key) => {
-    try {
-      return parse(text);
-    } catch (cause) {
-      throw new UsageError(`${key}=: ${describeCause(cause)}`, { cause });
-    }
-  };
-}
 
 const seconds = (help: string) => param.integer(help, 0, MOST_SECONDS).default(0);
 
@@ -42,13 +31,16 @@ export const params = {
 
   user: param.string('The user to log in as', 'USER').optional(),
   password: param.secret("The user's password").optional(),
-  'user-agent': param.custom('The User-Agent header; by default there is none', 'TEXT', named(headerValue)).optional(),
+  'user-agent': param.custom('The User-Agent header; by default there is none', 'TEXT', headerValue).optional(),
   header: param
-    .custom('"Name: value" sends a header, "Name;" an empty one, and "Name:" none', 'HEADER', named(parseHeader))
+    .custom('"Name: value" sends a header, "Name;" an empty one, and "Name:" none', 'HEADER', parseHeader)
     .repeated(),
   'header-script': param.string('A shell script that prints headers', 'SCRIPT').optional(),
   'header-script-renew': seconds('Run it again after this many seconds'),
-  cookie: param.secret('The cookies to send: "name=value; other=value"').optional(),
+  cookie: param
+    .secret('The cookies to send: "name=value; other=value"')
+    .with({ parse: async (...given) => headerValue(await readSecret(...given)) })
+    .optional(),
   'cookie-script': param.string('A shell script that prints the cookies', 'SCRIPT').optional(),
   'cookie-script-renew': seconds('Run it again after this many seconds'),
   cookiefile: param

@@ -9,7 +9,7 @@ import { FtpScheme } from './ftp.js';
 import { headerValue, parseHeader } from './headers.js';
 import { HttpScheme } from './http.js';
 import { HttpClient, type HttpSettings } from './http-client.js';
-import { type CurlConfig, named } from './params.js';
+import type { CurlConfig } from './params.js';
 import { ConnectionPool } from './pool.js';
 import { chooseProxy } from './proxy.js';
 import { RangedWriter } from './ranged-put.js';
@@ -136,7 +136,7 @@ function requestSettings(
     userAgent: config['user-agent'],
     headers: config.header,
     headerScript: script('header', config.header.length > 0, (lines) => lines.map(parseHeader)),
-    cookie: config.cookie && named(headerValue)(config.cookie, 'cookie'),
+    cookie: config.cookie,
     cookieScript: script('cookie', config.cookie !== undefined, (lines) => lines.map(headerValue).join('; ')),
   };
 }
