@@ -4,7 +4,7 @@ import { quoted } from '../core/base/text.js';
 import { impliedDestination } from '../core/forward/destination.js';
 import type { TunnelInfo } from '../core/forward/events.js';
 import { FORWARD_DEFAULTS, Forwarder } from '../core/forward/forwarder.js';
-import { allForwards, type Forward, type ForwardFlag, parseForward, wantsFreePort } from '../core/forward/spec.js';
+import { allForwards, type Forward, wantsFreePort } from '../core/forward/spec.js';
 import { parseDestination } from '../core/ssh/destination.js';
 import type { Destination, Host } from '../core/ssh/host.js';
 import { resolveHost } from '../core/ssh/resolve.js';
@@ -14,6 +14,7 @@ import { type Detach, inBackground, writePidFile } from './support/background.js
 import { runCaptive } from './support/captive.js';
 import type { Manual } from './support/command.js';
 import { type Completes, flag, jsonFlag } from './support/flags.js';
+import { forwardFlag, typedForwards } from './support/forward-flags.js';
 import { loggingTo, openLog } from './support/log-file.js';
 import { LoginCommand, sshFlag } from './support/login-command.js';
 
@@ -37,9 +38,9 @@ export default class ForwardCommand extends LoginCommand {
   };
   static operandsComplete: Completes[] = ['host', []];
 
-  local = flag.list('-L', 'SPEC', 'Listen here, and connect from the server');
-  remote = flag.list('-R', 'SPEC', 'Listen on the server, and connect from here');
-  dynamic = flag.list('-D', '[BIND:]PORT', 'Listen here as a SOCKS proxy');
+  local = forwardFlag.local();
+  remote = forwardFlag.remote();
+  dynamic = forwardFlag.dynamic();
   gateway = sshFlag.gatewayPorts();
   background = flag.boolean('-f', 'Go into the background once the tunnels are up');
   pidFile = flag.string('--pidfile', 'FILE', 'Write the process id here once the tunnels are up', {
@@ -57,9 +58,9 @@ export default class ForwardCommand extends LoginCommand {
   port = sshFlag.port('-p');
   user = sshFlag.user();
   macs = sshFlag.macs();
-  from = sshFlag.bindAddress();
-  via = sshFlag.bindInterface();
-  token = sshFlag.pkcs11Provider();
+  bindAddress = sshFlag.bindAddress();
+  bindInterface = sshFlag.bindInterface();
+  pkcs11Provider = sshFlag.pkcs11Provider();
   implied = flag.boolean('-N,-n,-T,-a,-x', 'No command, input, terminal, agent or X11: always so');
   session = flag.boolean('-A,-X,-Y,-t,-s', 'Not supported: use tsh ssh', NO_SESSION);
   monitor = flag.boolean('-M', 'Not supported', {
@@ -99,9 +100,7 @@ export default class ForwardCommand extends LoginCommand {
   }
 
   private readOperands(): { destination: Destination; typed: Forward[] } {
-    const typed = this.given
-      .filter(({ name }) => ['-L', '-R', '-D'].includes(name))
-      .map(({ name, value = '' }) => parseForward(name as ForwardFlag, value, this.context.env));
+    const typed = typedForwards(this.given, this.context.env);
     const [operand, extra] = this.operands;
     if (extra !== undefined) {
       throw new UsageError(`unexpected ${quoted(extra)} after the destination`, {

@@ -3,7 +3,7 @@ import { describeCause, TshError, UsageError } from '../core/base/errors.js';
 import { exactShellWord } from '../core/base/shell-word.js';
 import { printable, quoted } from '../core/base/text.js';
 import { version } from '../core/base/version.js';
-import { allForwards, type Forward, type ForwardFlag, parseForward } from '../core/forward/spec.js';
+import { allForwards, parseForward } from '../core/forward/spec.js';
 import type { HostConfig } from '../core/ssh/config/config.js';
 import type { Endpoint, ExitStatus } from '../core/ssh/connection.js';
 import type { LoginOptions, ResolvedHost } from '../core/ssh/host.js';
@@ -13,6 +13,7 @@ import { LocalTerminal } from '../tui/ssh/local-terminal.js';
 import type { Detach } from './support/background.js';
 import type { Manual } from './support/command.js';
 import type { Completes } from './support/flags.js';
+import { typedForwards } from './support/forward-flags.js';
 import { signalStatus } from './support/interrupts.js';
 import { loggingTo, openLog } from './support/log-file.js';
 import { SshFlags, SYSTEM_FLAGS } from './support/ssh/flags.js';
@@ -95,14 +96,8 @@ export default class SshCommand extends SshFlags {
       throw new UsageError("-s needs a subsystem's name");
     const terminal = new LocalTerminal(this.context);
     const messages = messagesAt(config.logLevel, this.debugging, this.log ?? ((line) => terminal.print(line)));
-    const forwards = allForwards(this.typedForwards(), config, this.context.env);
+    const forwards = allForwards(typedForwards(this.given, this.context.env), config, this.context.env);
     return { config, command, relayTo: this.relayTarget(), forwards, messages, terminal };
-  }
-
-  private typedForwards(): Forward[] {
-    return this.given
-      .filter(({ name }) => ['-L', '-R', '-D'].includes(name))
-      .map(({ name, value = '' }) => parseForward(name as ForwardFlag, value, this.context.env));
   }
 
   private relayTarget(): Endpoint | undefined {
@@ -130,7 +125,7 @@ export default class SshCommand extends SshFlags {
 
   private async printConfig(config: HostConfig): Promise<number> {
     const { formatConfig } = await import('../core/ssh/config/format.js');
-    const kept = this.typedForwards().length > 0 && !config.clearAllForwardings;
+    const kept = typedForwards(this.given, this.context.env).length > 0 && !config.clearAllForwardings;
     const typed = kept && {
       localForward: [...this.local, ...config.localForward],
       remoteForward: [...this.remote, ...config.remoteForward],

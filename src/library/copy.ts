@@ -1,5 +1,5 @@
 import type { Readable, Writable } from 'node:stream';
-import { TshError, UsageError } from '../core/base/errors.js';
+import { hintOf, TshError, UsageError } from '../core/base/errors.js';
 import { formatCount } from '../core/base/units.js';
 import { TUNING_RANGES } from '../core/files/link.js';
 import type { Destination, Host, LoginOptions } from '../core/ssh/host.js';
@@ -110,7 +110,7 @@ export class CopyError extends TshError {
   ) {
     const cause = failures[0]?.error;
     const others = failures.length > 1 ? ` (and ${formatCount(failures.length - 1, 'other failure')})` : '';
-    super(`${cause?.message}${others}`, { cause, hint: cause instanceof TshError ? cause.hint : undefined });
+    super(`${cause?.message}${others}`, { cause, hint: hintOf(cause) });
   }
 }
 

@@ -67,7 +67,7 @@ export class Forwards {
       target: target === 'socks' ? undefined : toEndpoint('target', target),
     } as const;
     const onEvent = (event: TunnelEvent): void => {
-      if (event.type === 'failed') asListener(onError)(new TshError(event.error));
+      if (event.type === 'failure') asListener(onError)(new TshError(event.error));
     };
     const tunnels = new Tunnels({ settings: this.settings, onEvent });
     const discard = (): void => {

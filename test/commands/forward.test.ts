@@ -128,8 +128,8 @@ describe.concurrent('tsh forward', () => {
       client: 1,
       peer,
       target,
-      sent: 5,
-      received: 5,
+      bytesSent: 5,
+      bytesReceived: 5,
     });
 
     const cutShort = await openStream(tunnels[0].listen.port);

@@ -46,14 +46,16 @@ describe.concurrent('a shell in a real terminal', () => {
     await terminal.waitFor('connection to "silent" closed\nstatus 255\nrestored');
   });
 
-  test('-e picks the escape character, whose other escapes help, forward, list and rekey', async () => {
+  test('-e picks the escape character, whose other escapes help, say more, forward, list and rekey', async () => {
     const [terminal, port] = [await openShell('-e % -oEnableEscapeCommandline=yes'), await freePort()];
     await terminal.type('%?');
     await terminal.waitFor(/^ %\. +end the connection$/m);
+    await terminal.type('%V%V%V%v%v%v%v%&');
+    await terminal.waitFor(/ERROR.*QUIET.*QUIET.*ERROR.*INFO.*DEBUG.*DEBUG.*Ctrl-Z and bg/s);
     await terminal.type('%C');
     await terminal.waitFor('ssh>');
     await terminal.enter(`-D ${port}`);
-    await terminal.waitFor('Forwarding port.');
+    await terminal.waitFor(/-> SOCKS: listening\nForwarding port/);
     await terminal.type('%#%R%B%C');
     await terminal.waitFor(new RegExp(`^-D .*${port}: 0 connections$.*ssh>$`, 'ms'));
     expect(await accepts(port)).toBe(true);

@@ -18,7 +18,7 @@ export default class DistNodesCommand extends DistCommand {
   async execute(): Promise<number> {
     const [extra] = this.operands;
     if (extra !== undefined) throw new UsageError(`unexpected ${quoted(extra)}: nodes are named with -H`);
-    const findings = await probeAll(await this.machines(), { nodePath: this.nodePath, signal: this.signal });
+    const findings = await probeAll(this.machines(), { nodePath: this.nodePath, signal: this.signal });
     await reportNodes(findings, this.output());
     const down = findings.filter(([, status]) => status instanceof NodeError).length;
     return down === 0 ? 0 : down === findings.length ? 255 : 1;

@@ -27,7 +27,7 @@ export default class DistRunCommand extends DistCommand {
   async execute(): Promise<number> {
     const command = this.operands.join(' ');
     if (command.trim() === '') throw new UsageError('give a command to run');
-    const machines = await this.machines();
+    const machines = this.machines();
     const names = machines.map(({ name }) => name);
     const output = this.output();
     const broadcast = new Broadcast(machines, command, {

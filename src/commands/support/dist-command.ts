@@ -2,7 +2,8 @@ import { UsageError } from '../../core/base/errors.js';
 import { quoted } from '../../core/base/text.js';
 import { machineNamed } from '../../core/dist/destinations.js';
 import { LONGEST_TIMEOUT_MS } from '../../core/dist/executor.js';
-import { expandHosts, readHostsFile } from '../../core/dist/hosts.js';
+import { expandHosts } from '../../core/dist/hosts.js';
+import { readHostsFile } from '../../core/dist/hosts-file.js';
 import type { Machine } from '../../core/dist/machine.js';
 import { Output } from '../../tui/dist/output.js';
 import { flag, jsonFlag } from './flags.js';
@@ -43,9 +44,8 @@ export abstract class DistCommand extends LoginCommand {
   }
 
   /** A node that is named twice counts once. */
-  protected async machines(): Promise<Machine[]> {
-    const fromFiles = await Promise.all(this.hostFiles.map(readHostsFile));
-    const names = new Set([...this.hostLists.flatMap(expandHosts), ...fromFiles.flat()]);
+  protected machines(): Machine[] {
+    const names = new Set([...this.hostLists.flatMap(expandHosts), ...this.hostFiles.flatMap(readHostsFile)]);
     if (names.size === 0) throw new UsageError('name the nodes with -H or --hosts');
     const options = this.loginOptions();
     return Array.from(names, (name) => machineNamed(name, options));

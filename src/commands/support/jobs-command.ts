@@ -41,7 +41,7 @@ export abstract class JobsCommand extends DistCommand {
     const slots = this.slots === undefined ? undefined : wholeNumber('-j', this.slots, 1, MOST_SLOTS);
     const retries = this.retries === undefined ? undefined : wholeNumber('--retries', this.retries, 0);
     const work = { task, slots, workdir, nodePath, timeoutMs: timeoutMs(this.timeout) };
-    const executors = await this.executors();
+    const executors = this.executors();
     const output = this.output(typed);
     const log = logPath === undefined ? undefined : await JobLog.open(logPath, report.subject, this.resume);
     if (log?.earlierTask !== undefined && log.earlierTask !== report.subject) {
@@ -61,11 +61,11 @@ export abstract class JobsCommand extends DistCommand {
     }
   }
 
-  private async executors(): Promise<Executor[]> {
+  private executors(): Executor[] {
     const misplaced = this.slurm ? ['-H', '--hosts'] : ['--sbatch', '--via', '--batch', '--spool'];
     const wrong = this.given.find(({ name }) => misplaced.includes(name))?.name;
     if (wrong) throw new UsageError(`${wrong} ${this.slurm ? 'cannot be used with' : 'needs'} --slurm`);
-    if (!this.slurm) return (await this.machines()).map(machineExecutor);
+    if (!this.slurm) return this.machines().map(machineExecutor);
     const batch = this.batch === undefined ? undefined : wholeNumber('--batch', this.batch, 1);
     const submitter = machineNamed(this.via ?? HERE, this.loginOptions());
     return [slurmExecutor(submitter, { sbatch: this.sbatch.join(' '), spool: this.spool, batch })];

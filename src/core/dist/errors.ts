@@ -1,4 +1,4 @@
-import { ConnectError, describeCause, LoginError, TshError, type TshErrorOptions } from '../base/errors.js';
+import { ConnectError, describeCause, hintOf, LoginError, TshError, type TshErrorOptions } from '../base/errors.js';
 import { printable, quoted } from '../base/text.js';
 import type { Failure, Job } from './executor.js';
 import { formatValue } from './format-value.js';
@@ -30,7 +30,7 @@ export function aboutNode(node: string, reason: string): string {
 
 export function toNodeError(node: string, error: unknown): NodeError {
   if (error instanceof NodeError) return error;
-  const hint = error instanceof TshError ? error.hint : undefined;
+  const hint = hintOf(error);
   return new NodeError(node, describeCause(error), { cause: error, hint, permanent: error instanceof LoginError });
 }
 

@@ -1,7 +1,5 @@
-import { readFile } from 'node:fs/promises';
-import { nativePath } from '../base/bytes.js';
-import { describeCause, TshError, UsageError } from '../base/errors.js';
-import { decodeTextFile, printable, quoted } from '../base/text.js';
+import { UsageError } from '../base/errors.js';
+import { printable, quoted } from '../base/text.js';
 
 const MOST_NODES = 10_000;
 const LONGEST_NAME = 1024;
@@ -40,30 +38,4 @@ export function expandHosts(list: string): string[] {
     expand(pattern);
   }
   return names;
-}
-
-/** A name or a range on each line, or several with commas between; # begins a comment. */
-export function parseHostsFile(bytes: Buffer): string[] {
-  const lines = decodeTextFile(bytes)
-    .split('\n')
-    .map((line) => line.replace(/#.*/, '').replaceAll('"', '').trim());
-  // pssh reads "host user" and /etc/hosts has "address name". Taking both words as nodes would run jobs astray.
-  const unclear = lines.findIndex((line) => /[^\s,;]\s+[^\s,;]/.test(line));
-  if (unclear >= 0) {
-    throw new UsageError(`line ${unclear + 1} has more than one word: ${quoted(lines[unclear] ?? '')}`, {
-      hint: 'Put each node on a line of its own or commas between them, and write a user as user@host.',
-    });
-  }
-  return expandHosts(lines.join('\n'));
-}
-
-export async function readHostsFile(path: string): Promise<string[]> {
-  try {
-    const names = parseHostsFile(await readFile(nativePath(path)));
-    if (names.length === 0) throw new Error('it names no node');
-    return names;
-  } catch (error) {
-    const hint = error instanceof TshError ? error.hint : undefined;
-    throw new TshError(`read ${quoted(path)}: ${describeCause(error)}`, { hint, cause: error });
-  }
 }

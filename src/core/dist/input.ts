@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { TextDecoder } from 'node:util';
 import { fromBytes, MiB } from '../base/bytes.js';
-import { describeCause, TshError } from '../base/errors.js';
+import { describeCause, hintOf, TshError } from '../base/errors.js';
 import { utf16Encoding } from '../base/text.js';
 import type { Job } from './executor.js';
 import { Splitter } from './splitter.js';
@@ -40,7 +40,7 @@ export async function* readJobs(input: AsyncIterable<Buffer>, format: InputForma
   } catch (error) {
     yield jobs.splice(0);
     const place = (error as NodeJS.ErrnoException).syscall ? '' : `, ${format === 'nul' ? 'item' : 'line'} ${line}`;
-    const hint = error instanceof TshError ? error.hint : undefined;
+    const hint = hintOf(error);
     throw new TshError(`read the input${place}: ${describeCause(error)}`, { hint, cause: error });
   }
   yield jobs;

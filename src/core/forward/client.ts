@@ -104,7 +104,8 @@ export class Client {
       const cause = this.target ? describeCause(error).replace(/^.*": /s, '') : describeCause(error);
       const reply = socks ? socksReply(socks.version, replyFor(cause)) : (error as SocksError).reply;
       const message = this.target ? `connect to ${formatAddress(this.target)}: ${cause}` : cause;
-      if (!this.dropped) this.context.report({ type: 'failed', tunnel: this.route.id, ...this.info(), error: message });
+      if (!this.dropped)
+        this.context.report({ type: 'failure', tunnel: this.route.id, ...this.info(), error: message });
       if (reply && stream.writable) stream.resume().end(reply, () => stream.destroy());
       else this.drop();
       return;

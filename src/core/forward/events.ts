@@ -31,7 +31,7 @@ export type TunnelEvent =
   | ({ type: 'open'; tunnel: number } & ClientInfo)
   | ({ type: 'close'; tunnel: number; error?: string } & ClientInfo & Traffic)
   /** A client that was not served. */
-  | ({ type: 'failed'; tunnel: number; error: string } & Partial<ClientInfo>);
+  | ({ type: 'failure'; tunnel: number; error: string } & Partial<ClientInfo>);
 
 export type ForwardEvent =
   | TunnelEvent

@@ -61,7 +61,7 @@ export class Tunnel implements Route {
         await listenLocally(this.endpoint, this.context.settings, {
           accept: (socket) => this.admit(peerOf(socket), (client) => client.serveSocket(socket)),
           error: (error) =>
-            this.context.report({ type: 'failed', tunnel: this.id, error: `accept: ${describeCause(error)}` }),
+            this.context.report({ type: 'failure', tunnel: this.id, error: `accept: ${describeCause(error)}` }),
         }),
       );
     } catch (error) {

@@ -23,7 +23,7 @@ export interface OutputOptions {
 }
 
 /** A job's text as a terminal may be given it. */
-export const harmless = (text: string): string => printableLines(stripVTControlCharacters(text));
+const harmless = (text: string): string => printableLines(stripVTControlCharacters(text));
 
 /** Where the dist commands' results, messages and progress go. */
 export class Output {
@@ -82,16 +82,17 @@ export class Output {
 
   private writeProgress(progress: Progress): () => void {
     const timer = setInterval(() => {
-      const { total, totalKnown, finished, failed, rate, msLeft, nodes } = progress.sample();
+      const { elapsedMs, total, totalKnown, finished, failed, rate, msLeft, nodes } = progress.sample();
       const times = { jobsPerSecond: Number(rate.toPrecision(3)), remainingMs: msLeft && Math.round(msLeft) };
       const perNode = nodes.map(({ name, state, running, finished, load }) => ({
         node: name,
         state,
-        running,
-        finished,
+        jobsRunning: running,
+        jobsDone: finished,
         load,
       }));
-      this.event('progress', { total, totalKnown, finished, failed, ...times, nodes: perNode });
+      const counts = { jobsTotal: total, totalKnown, jobsDone: finished, jobsFailed: failed };
+      this.event('progress', { elapsedMs: Math.round(elapsedMs), ...counts, ...times, nodes: perNode });
     }, JSON_PROGRESS_EVERY_MS);
     return () => clearInterval(timer);
   }

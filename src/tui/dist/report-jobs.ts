@@ -56,7 +56,8 @@ export async function reportJobs(distribution: Distribution, output: Output, rep
   }
   const { finished, failed, nodes, elapsedMs } = progress.sample();
   const skipped = log?.skipped ?? 0;
-  if (output.json) output.event('summary', { finished, failed, skipped, elapsedMs: Math.round(elapsedMs) });
+  const counts = { jobsDone: finished, jobsFailed: failed, jobsSkipped: skipped };
+  if (output.json) output.event('summary', { ...counts, elapsedMs: Math.round(elapsedMs) });
   const used = nodes.filter((node) => node.finished > 0);
   const where =
     used.length > 1 ? ` on ${formatCount(used.length, 'node')}` : used[0] ? ` on ${describeNode(used[0].name)}` : '';
@@ -86,7 +87,7 @@ function write(results: Result[], output: Output, { show }: JobsReport): Promise
 }
 
 function resultFields({ job, node, ms, value, stdout, stderr, failure }: Result): object {
-  const common = { seq: job.seq, item: codec.encode(job.item), node, ms: ms && Math.round(ms) };
+  const common = { seq: job.seq, item: codec.encode(job.item), node, elapsedMs: ms && Math.round(ms) };
   const streams = stdout && stderr && { stdout: fromBytes(stdout), stderr: fromBytes(stderr) };
   if (failure) return { ...common, ...streams, message: failure.reason, detail: failure.detail };
   return { ...common, ...(streams ?? { value: codec.encode(value) }) };
@@ -103,7 +104,7 @@ export function reportEvent(event: DistEvent, output: Output): void {
     const down = event.type === 'node-down' && {
       message: event.error.reason,
       retrying: !event.error.permanent,
-      jobs: event.jobs,
+      jobsMoved: event.jobs,
     };
     output.event(event.type, { node, ...down });
   } else if (event.type === 'node-up') {

@@ -7,8 +7,12 @@ import type { Output } from './output.js';
 export async function reportNodes(findings: Finding[], output: Output): Promise<void> {
   if (!output.json) return void (await output.data([Buffer.from(table(findings))]));
   for (const [node, status] of findings) {
-    const fields = status instanceof NodeError ? { message: status.reason, hint: status.hint } : status;
-    output.event('node', { node, reachable: !(status instanceof NodeError), ...fields });
+    if (status instanceof NodeError) {
+      output.event('node', { node, reachable: false, message: status.reason, hint: status.hint });
+    } else {
+      const { system, cpus, load, nodeVersion } = status;
+      output.event('node', { node, reachable: true, system, cpus, load, nodeVersion });
+    }
   }
 }
 

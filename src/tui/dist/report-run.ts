@@ -25,8 +25,9 @@ export function runListeners(names: string[], output: Output): Pick<BroadcastOpt
       const prefix = toBytes(`${label} `);
       return output.data([Buffer.concat(lines.flatMap((line) => [prefix, line, LINE_BREAK]))]);
     },
-    onEnd({ node, outcome, status, reason, ms }) {
-      if (output.json) output.event('exit', { node, outcome, status, message: reason, ms: Math.round(ms) });
+    onEnd({ node, outcome, status, reason, hint, ms }) {
+      if (output.json)
+        output.event('exit', { node, outcome, status, message: reason, hint, elapsedMs: Math.round(ms) });
     },
   };
 }

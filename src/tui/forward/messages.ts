@@ -14,7 +14,7 @@ export const LEVELS: Record<ForwardEvent['type'], Level> = {
   ready: 'news',
   reconnecting: 'problem',
   refused: 'problem',
-  failed: 'problem',
+  failure: 'problem',
   open: 'detail',
   close: 'detail',
 };
@@ -39,7 +39,7 @@ export function eventText(event: ForwardEvent, tunnels: ReadonlyMap<number, Tunn
   const who = [tunnel && tunnelName(tunnel), event.peer && `from ${formatAddress(event.peer)}`]
     .filter(Boolean)
     .join(' ');
-  if (event.type === 'failed') return `${who}: ${printable(event.error)}`;
+  if (event.type === 'failure') return `${who}: ${printable(event.error)}`;
   if (event.type === 'open') return `${who}: open to ${targetName(event)}`;
   const outcome = event.error ? `broken (${printable(event.error)})` : 'closed';
   return `${who}: ${outcome}, ${formatBytes(event.sent)} sent, ${formatBytes(event.received)} received`;

@@ -7,6 +7,7 @@ import { writeEvent } from '../json.js';
 import type { Shown } from '../screen.js';
 import type { Terminal } from '../terminal.js';
 import { Dashboard } from './dashboard.js';
+import { eventFields } from './json-events.js';
 import { eventText, LEVELS, type Level } from './messages.js';
 
 /** Beyond this, a reader that has stopped reading is told nothing more about single clients. */
@@ -34,11 +35,11 @@ export class ForwardReporter {
 
   readonly report = (event: ForwardEvent): void => {
     const { title, terminal, levels, json, log } = this.options;
-    const { type, ...fields } = event;
+    const { type } = event;
     if (event.type === 'listening') this.tunnels.set(event.tunnel, event);
     const hasRoom = (stream: NodeJS.WriteStream): boolean =>
       !('client' in event) || stream.writableLength < MOST_UNREAD_BYTES;
-    if (json && hasRoom(json)) writeEvent(json, type, fields);
+    if (json && hasRoom(json)) writeEvent(json, type, eventFields(event));
     if (this.dashboard) this.noteProblem(event, this.dashboard);
     if (!levels.includes(LEVELS[type])) return;
     const text = eventText(event, this.tunnels);
@@ -66,7 +67,7 @@ export class ForwardReporter {
   private noteProblem(event: ForwardEvent, dashboard: Dashboard): void {
     // Without the client's port and the delay, repeats read the same and can be counted.
     if (event.type === 'reconnecting') dashboard.note(printable(event.reason));
-    else if (event.type === 'failed') dashboard.note(eventText({ ...event, peer: undefined }, this.tunnels));
+    else if (event.type === 'failure') dashboard.note(eventText({ ...event, peer: undefined }, this.tunnels));
     else if (event.type === 'refused') dashboard.note(eventText(event, this.tunnels));
   }
 }

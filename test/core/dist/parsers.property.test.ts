@@ -3,8 +3,10 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { toBytes } from '../../../src/core/base/bytes.js';
 import { UsageError } from '../../../src/core/base/errors.js';
+import { decodeTextFile } from '../../../src/core/base/text.js';
 import { formatValue } from '../../../src/core/dist/format-value.js';
-import { expandHosts, parseHostsFile } from '../../../src/core/dist/hosts.js';
+import { expandHosts } from '../../../src/core/dist/hosts.js';
+import { parseHostsFile } from '../../../src/core/dist/hosts-file.js';
 import { readJobs } from '../../../src/core/dist/input.js';
 import { createCodec } from '../../../src/core/dist/remote/codec.js';
 import { scanShell } from '../../../src/core/dist/shell-syntax.js';
@@ -81,7 +83,7 @@ describe('nodes', () => {
     expect(() => expandHosts('w[3-1]')).toThrow('runs backwards');
     expect(() => expandHosts('w[a-c]')).toThrow('a range is written as');
     expect(() => expandHosts('w[1-99999999999999999999]')).toThrow('at most 10,000');
-    expect(() => parseHostsFile(Buffer.from('a\nb root\n'))).toThrow('line 2 has more than one word');
+    expect(() => parseHostsFile('a\nb root\n')).toThrow('line 2 has more than one word');
   });
 
   test('any list gives plain names or a usage error', () => {
@@ -97,9 +99,21 @@ describe('nodes', () => {
 
   test('a file gives the same nodes however it is saved', () => {
     const check = (names, save) => {
-      expect(parseHostsFile(save(['# fleet', ...names.map((name) => ` ${name}\t# note`)]))).toEqual(names);
+      expect(parseHostsFile(decodeTextFile(save(['# fleet', ...names.map((name) => ` ${name}\t# note`)])))).toEqual(
+        names,
+      );
     };
     fc.assert(fc.property(fc.array(fc.domain()), saved, check), seeded(50));
+  });
+
+  test('a table gives its column of hosts, whatever the other cells hold', () => {
+    const note = fc.string().map((text) => `"${text.replaceAll('"', '""')}"`);
+    const check = (rows, separator) => {
+      const lines = [['notes', 'host'], ...rows].map((cells) => cells.join(separator));
+      expect(parseHostsFile(lines.join('\n'))).toEqual(rows.map(([, name]) => name));
+    };
+    const rows = fc.array(fc.tuple(note, fc.domain()));
+    fc.assert(fc.property(rows, fc.constantFrom(',', ';', '\t'), check), seeded(50));
   });
 });
 

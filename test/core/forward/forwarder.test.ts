@@ -107,8 +107,8 @@ describe.concurrent.for(['builtin', 'openssh'])('over the %s transport', (transp
     const bystanders = await Promise.all(at.slice(0, 2).map(openStream));
     for (const where of at.slice(0, 2)) (await openStream(where)).resetAndDestroy();
     for (const where of at.slice(2)) expect(await exchange(where, 'hello').catch(() => '')).toHaveLength(0);
-    await seen('failed', 2);
-    for (const { error } of events.filter(({ type }) => type === 'failed')) {
+    await seen('failure', 2);
+    for (const { error } of events.filter(({ type }) => type === 'failure')) {
       expect(error).toMatch(new RegExp(`^connect to 127.0.0.1:${closedPort}: .*connection refused`, 'i'));
     }
     for (const socket of bystanders) expect(String(await buffer(socket.end('still here')))).toBe('still here');
@@ -173,7 +173,7 @@ describe.concurrent.for(['builtin', 'openssh'])('over the %s transport', (transp
     relay.cut();
     await seen('reconnecting');
     await expect(exchange(at[0], 'hello')).rejects.toMatchObject({ code: 'ECONNRESET' });
-    expect((await seen('failed')).error).toContain('there is no connection to the server');
+    expect((await seen('failure')).error).toContain('there is no connection to the server');
   });
 
   test.concurrent('a silent link is noticed, and a port that the server still holds is not up until it is free', async ({

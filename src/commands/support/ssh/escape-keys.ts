@@ -3,8 +3,10 @@ import { KiB } from '../../../core/base/bytes.js';
 import type { Connection, Session } from '../../../core/ssh/connection.js';
 import { EscapeReader } from '../../../tui/ssh/escapes.js';
 import type { LocalTerminal } from '../../../tui/ssh/local-terminal.js';
+import type { Messages } from './messages.js';
 
 const SUSPEND = '\x1a';
+const NO_BACKGROUND = 'tsh cannot go into the background. To keep open forwards going: log out, then Ctrl-Z and bg.';
 const LONGEST_COMMAND = 4 * KiB;
 /** Typing is read on while the link is dead, so that the escape which ends the connection is still seen. */
 const TYPE_AHEAD_BYTES = 1024 * KiB;
@@ -14,6 +16,7 @@ export interface EscapeContext {
   connection: Connection;
   session: Session;
   terminal: LocalTerminal;
+  messages: Messages;
   /** Where the prompt of ~C goes. */
   stderr: NodeJS.WriteStream;
   disconnect(): void;
@@ -34,12 +37,13 @@ export class EscapeKeys extends Transform {
     B: ['send a BREAK to the remote system', () => this.context.session.sendBreak?.()],
     C: ['open a command line, to add or cancel forwards', () => this.openCommandLine()],
     R: ['renew the keys', () => (this.context.connection.rekey ?? this.unsupported)()],
+    V: ['say less', () => this.say(`LogLevel ${this.context.messages.shift(-1)}`)],
+    v: ['say more', () => this.say(`LogLevel ${this.context.messages.shift(1)}`)],
     [SUSPEND]: ['suspend tsh', () => this.suspend()],
     '#': ['list the forwards', () => this.say(this.context.listForwards().join('\n') || 'No forwards.')],
     '?': ['show this list', () => this.help()],
-    '&': [undefined, () => this.unsupported()],
-    V: [undefined, () => this.unsupported()],
-    v: [undefined, () => this.unsupported()],
+    // Node cannot fork.
+    '&': [undefined, () => this.say(NO_BACKGROUND)],
   };
 
   constructor(private readonly context: EscapeContext) {

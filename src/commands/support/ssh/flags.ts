@@ -1,4 +1,5 @@
 import { flag } from '../flags.js';
+import { forwardFlag } from '../forward-flags.js';
 import { LoginCommand, optionOf, sshFlag } from '../login-command.js';
 
 const sets = (names: string, help: string, option: string): boolean =>
@@ -40,9 +41,9 @@ export abstract class SshFlags extends LoginCommand {
   x11 = sets('-X', 'Forward X11', 'ForwardX11=yes');
   trustedX11 = sets('-Y', 'Forward X11, with full access to the display', 'ForwardX11=yes');
   noX11 = sets('-x', 'Do not forward X11', 'ForwardX11=no');
-  local = flag.list('-L', 'SPEC', 'Listen here, and connect from the server');
-  remote = flag.list('-R', 'SPEC', 'Listen on the server, and connect from here');
-  dynamic = flag.list('-D', '[BIND:]PORT', 'Listen here as a SOCKS proxy');
+  local = forwardFlag.local();
+  remote = forwardFlag.remote();
+  dynamic = forwardFlag.dynamic();
   gateway = sshFlag.gatewayPorts();
   relay = flag.string('-W', 'HOST:PORT', 'Join standard input and output to this address');
 

@@ -1,6 +1,7 @@
 import { describeCause, TshError } from '../../../core/base/errors.js';
 import { printable } from '../../../core/base/text.js';
 import { formatCount } from '../../../core/base/units.js';
+import type { TunnelInfo } from '../../../core/forward/events.js';
 import {
   type Forward,
   type ForwardFlag,
@@ -12,6 +13,7 @@ import {
 import type { Tunnels } from '../../../core/forward/tunnels.js';
 import type { HostConfig } from '../../../core/ssh/config/config.js';
 import type { Connection } from '../../../core/ssh/connection.js';
+import { eventText } from '../../../tui/forward/messages.js';
 import type { Messages } from './messages.js';
 
 const COMMANDS = `Commands:
@@ -81,9 +83,14 @@ export class SessionForwards {
   private async engine(): Promise<Tunnels> {
     if (this.tunnels) return this.tunnels;
     const { Tunnels } = await import('../../../core/forward/tunnels.js');
+    const known = new Map<number, TunnelInfo>();
     this.tunnels = new Tunnels({
       settings: this.config,
-      onEvent: (event) => event.type === 'failed' && this.messages.warn(event.error),
+      onEvent: (event) => {
+        if (event.type === 'listening') known.set(event.tunnel, event);
+        if (event.type === 'failure') this.messages.warn(event.error);
+        else this.messages.debug(eventText(event, known));
+      },
     });
     this.tunnels.attach(this.connection);
     return this.tunnels;

@@ -6,13 +6,28 @@ export interface Messages {
   note(text: string): void;
   warn(text: string): void;
   debug(text: string): void;
+  /** Moves to the next level that says more (1) or less (-1), if there is one, and names it. */
+  shift(step: 1 | -1): string;
 }
 
+/** ssh's levels, as far as tsh tells them apart. */
+const LEVELS = ['QUIET', 'ERROR', 'INFO', 'DEBUG'] as const;
+
 export function messagesAt(level: HostConfig['logLevel'], verbose: boolean, write: (line: string) => void): Messages {
-  const fatalOnly = level === 'SILENT' || level === 'FATAL';
+  const usual = level === 'SILENT' || level === 'FATAL' ? 'QUIET' : level === 'ERROR' ? 'ERROR' : 'INFO';
+  let rank = LEVELS.indexOf(verbose || level.startsWith('DEBUG') ? 'DEBUG' : usual);
+  const from =
+    (least: (typeof LEVELS)[number], prefix: string) =>
+    (text: string): void => {
+      if (rank >= LEVELS.indexOf(least)) write(prefix + text);
+    };
   return {
-    note: (text) => fatalOnly || level === 'ERROR' || write(text),
-    warn: (text) => fatalOnly || write(`tsh ssh: ${text}`),
-    debug: (text) => (verbose || level.startsWith('DEBUG')) && write(`tsh ssh: ${text}`),
+    note: from('INFO', ''),
+    warn: from('ERROR', 'tsh ssh: '),
+    debug: from('DEBUG', 'tsh ssh: '),
+    shift(step) {
+      if (LEVELS[rank + step]) rank += step;
+      return LEVELS[rank] as string;
+    },
   };
 }

@@ -154,6 +154,7 @@ export class Visit {
       connection,
       session,
       terminal,
+      messages: this.messages,
       stderr: surroundings.stderr,
       disconnect: () => session.destroy(connectionClosed(config.name)),
       listForwards: () => [

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { abortable, ignore } from '../../base/async.js';
-import { ConnectError, describeCause, TshError } from '../../base/errors.js';
+import { ConnectError, describeCause, hintOf } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
 import { connectWithRing } from '../builtin/ring-socket.js';
 import type { HostConfig } from '../config/config.js';
@@ -77,7 +77,7 @@ async function throughJumpHost({ config, extra, signal }: Attempt, jump: Host, s
     signal.throwIfAborted();
     throw new ConnectError(describeCause(error), {
       cause: error,
-      hint: error instanceof TshError ? error.hint : undefined,
+      hint: hintOf(error),
     });
   }
 }
