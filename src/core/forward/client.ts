@@ -3,6 +3,7 @@ import type { Duplex } from 'node:stream';
 import { ignore } from '../base/async.js';
 import { describeCause, TshError } from '../base/errors.js';
 import type { Channel, Endpoint } from '../ssh/connection.js';
+import { ADDRESS_ATTEMPT_MS } from '../ssh/endpoint.js';
 import type { ClientInfo, ClientSnapshot, Traffic, TunnelEvent } from './events.js';
 import { tuneReceiveWindow } from './receive-window.js';
 import { permitsRemoteOpen, type TunnelSettings } from './settings.js';
@@ -10,9 +11,6 @@ import { readSocksRequest, replyFor, type SocksError, SocksReply, type SocksRequ
 import { formatAddress } from './spec.js';
 import { reset, splice } from './splice.js';
 import type { Uplink } from './uplink.js';
-
-/** Node gives each of a name's addresses 250 ms, which is less than a far target needs. */
-const ADDRESS_ATTEMPT_MS = 2000;
 
 /** What all the tunnels of a set share. */
 export interface TunnelContext {

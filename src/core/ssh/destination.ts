@@ -1,5 +1,6 @@
 import { LoginError } from '../base/errors.js';
 import { quoted } from '../base/text.js';
+import { withoutBrackets } from './endpoint.js';
 import type { Destination } from './host.js';
 
 function badDestination(text: string, cause: string): LoginError {
@@ -10,7 +11,7 @@ function badDestination(text: string, cause: string): LoginError {
 export function parseDestination(text: string): Destination {
   if (/^ssh:\/\//i.test(text)) return parseUri(text);
   const [, user, host = ''] = /^(?:(.*)@)?(.*)$/s.exec(text) ?? [];
-  return checkDestination({ host: host.replace(/^\[(.*)\]$/, '$1'), user });
+  return checkDestination({ host: withoutBrackets(host), user });
 }
 
 /** As parseDestination, or with `:port` at its end. An IPv6 address then needs its brackets. */

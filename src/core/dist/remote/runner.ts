@@ -78,6 +78,7 @@ export function runJobs(load: NodeJS.Require, onLines: OnLines, codec: Codec): v
   /** After `leaseEnd`, on the clock that all processes share, no job but the first may begin. */
   async function runBatch([leaseEnd, ...jobs]: [number, ...[ticket: number, item: unknown][]]): Promise<void> {
     const deadline = performance.now() + leaseEnd - Number(process.hrtime.bigint()) / 1e6;
+    let last = '';
     for (const [ticket, item] of jobs) {
       const began = performance.now();
       if (began > deadline && ticket !== jobs[0]?.[0]) break;
@@ -98,9 +99,11 @@ export function runJobs(load: NodeJS.Require, onLines: OnLines, codec: Codec): v
         answer = line('threw', encodeThrown(thrown));
       }
       failCurrentJob = undefined;
-      reply(answer);
+      // The last goes out with "idle", which saves the supervisor a wake-up for each batch.
+      if (ticket === jobs[jobs.length - 1]?.[0]) last = `${answer}\n`;
+      else reply(answer);
     }
-    reply('idle');
+    reply(`${last}idle`);
   }
 
   // What is printed must be out before the process is ended.

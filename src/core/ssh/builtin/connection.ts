@@ -11,6 +11,8 @@ import { refusal } from '../failures.js';
 import { Agent, type SessionProof } from '../keys/agent.js';
 import { type RekeyLimit, Ssh2Packets } from './ssh2-internals.js';
 
+export const HOST_KEYS_REQUEST = 'hostkeys-00@openssh.com';
+
 export interface ConnectionSettings extends SessionSettings {
   serverAliveInterval: number;
   serverAliveCountMax: number;
@@ -51,6 +53,23 @@ export class BuiltinConnection extends ChannelConnection<ConnectionSettings> imp
       await this.mux.request(`cancel-${request}`, listenFields(listening.endpoint), ignore).catch(ignore);
     };
     return { endpoint: listening.endpoint, close };
+  }
+
+  /** Sends a global request, and gives its reply, or undefined for a refusal. */
+  request(name: string, fields: Field[]): Promise<Buffer | undefined> {
+    return this.mux.request(name, fields, (reply) => reply);
+  }
+
+  /** The keys that the server next announces as its own. Never settles if it does not. */
+  announcedHostKeys(): Promise<Buffer[]> {
+    return new Promise((resolve) => {
+      this.mux.onRequest = (name, fields) => {
+        if (name !== HOST_KEYS_REQUEST) return;
+        const keys = [];
+        while (fields.remaining > 0) keys.push(fields.bytes());
+        resolve(keys);
+      };
+    });
   }
 
   ping(): Promise<number> {

@@ -20,3 +20,8 @@ declare module 'ssh2/lib/protocol/constants.js' {
   const constants: Record<`${'SUPPORTED' | 'DEFAULT'}_${'KEX' | 'SERVER_HOST_KEY' | 'CIPHER' | 'MAC'}`, string[]>;
   export default constants;
 }
+
+declare module 'ssh2/lib/protocol/utils.js' {
+  const utils: { sigSSHToASN1(signature: Buffer, algorithm: string): Buffer };
+  export default utils;
+}

@@ -40,6 +40,8 @@ export type Router = (type: string, fields: FieldReader) => ((channel: MuxChanne
 export class Multiplexer {
   private readonly ending = deferred<Error | undefined>();
   readonly closed = this.ending.promise;
+  /** Hears each global request of the server's, all of which are refused. */
+  onRequest?: (name: string, fields: FieldReader) => void;
   private readonly wire: Wire;
   private readonly channels = new Map<number, MuxChannel>();
   private readonly openings = new Map<number, Opening>();
@@ -131,8 +133,9 @@ export class Multiplexer {
 
   private dispatch(type: number, fields: FieldReader): void {
     if (type === Message.globalRequest) {
-      fields.bytes();
+      const name = fields.string();
       if (fields.boolean()) this.wire.send(Message.requestFailure);
+      this.onRequest?.(name, fields);
     } else if (type === Message.requestSuccess || type === Message.requestFailure) {
       this.replies.shift()?.answer(type === Message.requestSuccess ? fields.rest() : undefined);
     } else if (type === Message.channelOpen) {

@@ -2,13 +2,14 @@
 // skips certificates and FIDO keys, and spends round trips, so tsh takes those messages over. That is not ssh2's
 // public interface: every login test fails if an upgrade moves it.
 import type { Duplex } from 'node:stream';
-import type { Algorithms, Client, NegotiatedAlgorithms } from 'ssh2';
+import type { Algorithms, Client, NegotiatedAlgorithms, ParsedKey } from 'ssh2';
 import Ssh2Client from 'ssh2/lib/client.js';
 import { type Deferred, deferred } from '../../base/async.js';
 import { KiB } from '../../base/bytes.js';
 import { describeCause } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
 import { version } from '../../base/version.js';
+import { HOST_KEYS_REQUEST } from '../builtin/connection.js';
 import { Ssh2Packets } from '../builtin/ssh2-internals.js';
 import { encodeFields, encodeMessage, type Field } from '../channels/messages.js';
 import type { SessionProof } from '../keys/agent.js';
@@ -54,6 +55,8 @@ export class Dialogue {
   readonly serviceAccepted: Promise<void>;
   /** From server-sig-algs (RFC 8308, section 3.1). */
   signatureAlgorithms?: string[];
+  /** The host's keys, if their announcement came on the heels of the login. */
+  announcedHostKeys?: Buffer[];
   greeting: Buffer = Buffer.alloc(0);
   private readonly protocol: Protocol;
   private readonly packets: Ssh2Packets;
@@ -158,8 +161,9 @@ export class Dialogue {
       USERAUTH_PASSWD_CHANGEREQ: (_: unknown, text: string) => this.enqueue({ type: 'change-password', text }),
       USERAUTH_INFO_REQUEST: (_: unknown, name: string, instruction: string, prompts: []) =>
         this.enqueue({ type: 'questions', name, instruction, prompts }),
-      // ssh2 would have the server sign with each of its host keys, ahead of the first session and to no use.
-      GLOBAL_REQUEST: (protocol: { requestFailure(): void }, _: string, wantReply: boolean) => {
+      // ssh2 would have the server sign with each of its host keys, wanted or not, ahead of the first session.
+      GLOBAL_REQUEST: (protocol: { requestFailure(): void }, name: string, wantReply: boolean, keys: ParsedKey[]) => {
+        if (name === HOST_KEYS_REQUEST) this.announcedHostKeys = keys.map((key) => key.getPublicSSH());
         if (wantReply) protocol.requestFailure();
       },
     });

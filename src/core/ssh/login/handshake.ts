@@ -10,6 +10,7 @@ import { Dialogue, Hangup } from './dialogue.js';
 import type { HostTrust } from './host-trust.js';
 import { Keyring } from './identities.js';
 import { algorithmsToOffer, explainMismatch } from './negotiation.js';
+import { learnHostKeys } from './other-host-keys.js';
 import { type Route, unreachable } from './route.js';
 
 export interface HandshakeEvents {
@@ -52,6 +53,11 @@ export async function shakeHands(
       sessionEnv: sessionEnvironment(config, env),
       agentPath: trusted ? forwardedAgentSocket(config, env) : undefined,
     });
+    if (trust.mayLearn) {
+      Promise.resolve(dialogue.announcedHostKeys ?? connection.announcedHostKeys())
+        .then((keys) => learnHostKeys(keys, trust, proof.sessionId, connection.request.bind(connection)))
+        .catch(ignore);
+    }
     return trusted ? connection : withoutForwarding(connection, config.name);
   } catch (error) {
     if (!(error instanceof Hangup)) throw error;

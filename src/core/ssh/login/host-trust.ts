@@ -4,7 +4,7 @@ import { printable, quoted, shellQuote } from '../../base/text.js';
 import { isMissing, readTextFile } from '../config/files.js';
 import { expandTilde } from '../config/tokens.js';
 import { addKnownKey, findKnownKeys, type KnownKey, LARGEST_KNOWN_HOSTS } from '../keys/known-hosts.js';
-import { fingerprint, type PublicKey, parsePublicKey, signatureAlgorithms } from '../keys/public-key.js';
+import { fingerprint, isCertificate, type PublicKey, parsePublicKey, signatureAlgorithms } from '../keys/public-key.js';
 import { type Attempt, NeedsOpenSsh } from './attempt.js';
 
 const MOST_ASKINGS = 5;
@@ -16,6 +16,8 @@ export class HostTrust {
   private readonly files: { file: string; text: string }[];
   private readonly lines: KnownKey[];
   private readonly trusted: KnownKey[];
+  /** Whether the host's key is in one of the user's own files, under this very name and port. */
+  private vouchedForByUser = false;
 
   /** Throws if the host can only be checked by its certificate. */
   constructor(private readonly attempt: Attempt) {
@@ -54,6 +56,9 @@ export class HostTrust {
     const revoked = matching.find(({ marker }) => marker === '@revoked');
     if (revoked) throw this.refusal(`${this.describe(key)} is revoked (${place(revoked)})`);
     if (this.attempt.judgeHostKey) return this.leaveToProgram(key);
+    this.vouchedForByUser = matching.some(
+      (line) => !line.marker && !('otherPort' in line) && config.userKnownHostsFile.includes(line.file),
+    );
     if (matching.some(({ marker }) => !marker) || trail.hostKey?.equals(blob)) return true;
     const local = /^(127\.|::1$|::ffff:127\.)/.test(address ?? '');
     if (local && config.noHostAuthenticationForLocalhost && !config.hostKeyAlias) return true;
@@ -66,6 +71,32 @@ export class HostTrust {
     if (trail.hostKey) throw this.refusal('it is not the key that the first connection saw');
     await this.admit(key, address);
     return true;
+  }
+
+  /** UpdateHostKeys, once `check` has passed. */
+  get mayLearn(): boolean {
+    return this.vouchedForByUser && this.attempt.config.updateHostKeys === 'yes' && !this.attempt.extra;
+  }
+
+  /** Whether a further key of the host's is new, and one that a later login could use. */
+  wouldLearn(key: PublicKey): boolean {
+    const { hostKeyAlgorithms, requiredRSASize } = this.attempt.config;
+    if (isCertificate(key.type) || (key.rsaBits ?? Infinity) < requiredRSASize) return false;
+    const allowed = signatureAlgorithms(key).some((algorithm) => hostKeyAlgorithms.includes(algorithm));
+    return allowed && !this.lines.some((line) => line.key.blob.equals(key.blob) && !('otherPort' in line));
+  }
+
+  /** Adds a key to the user's first file. */
+  record(key: PublicKey): void {
+    const { config, report } = this.attempt;
+    const [file = ''] = config.userKnownHostsFile;
+    try {
+      addKnownKey(file, this.name, key, config.hashKnownHosts);
+      this.lines.push({ key, file, line: 0 });
+      report('notice', `added the ${key.family} key of ${printable(this.name)} to ${quoted(file)}`);
+    } catch (error) {
+      report('warning', `add the host's key to ${quoted(file)}: ${describeCause(error)}`);
+    }
   }
 
   private async leaveToProgram(key: PublicKey): Promise<true> {
@@ -91,13 +122,12 @@ export class HostTrust {
   }
 
   private async admit(key: PublicKey, address: string | undefined): Promise<void> {
-    const { config, report } = this.attempt;
+    const { config } = this.attempt;
     const unknown = `${this.describe(key)} is not known`;
     if (config.strictHostKeyChecking === 'yes') {
       throw this.refusal(`${unknown}, and StrictHostKeyChecking is on`, `Add it to known_hosts as ${this.name}.`);
     }
-    const [file] = config.userKnownHostsFile;
-    if (file === undefined) throw this.refusal(`${unknown}, and UserKnownHostsFile is none`);
+    if (config.userKnownHostsFile.length === 0) throw this.refusal(`${unknown}, and UserKnownHostsFile is none`);
     const accepted = config.strictHostKeyChecking !== 'ask' || (await this.confirm(key, address));
     if (accepted === false) throw this.refusal(`${unknown}, and was not accepted`);
     if (accepted === undefined) {
@@ -106,12 +136,8 @@ export class HostTrust {
         : 'Log in once from a terminal to check it, or set the ssh option StrictHostKeyChecking=accept-new.';
       throw this.refusal(`${unknown}, and there is nobody to ask`, hint);
     }
-    try {
-      addKnownKey(file, this.name, key, config.hashKnownHosts);
-      report('notice', `added the ${key.family} key of ${printable(this.name)} to ${quoted(file)}`);
-    } catch (error) {
-      report('warning', `add the host's key to ${quoted(file)}: ${describeCause(error)}`);
-    }
+    this.record(key);
+    this.vouchedForByUser = true;
   }
 
   private async confirm(key: PublicKey, address: string | undefined): Promise<boolean | undefined> {

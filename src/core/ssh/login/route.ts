@@ -6,12 +6,9 @@ import { ConnectError, describeCause, hintOf } from '../../base/errors.js';
 import { quoted } from '../../base/text.js';
 import { connectWithRing } from '../builtin/ring-socket.js';
 import type { HostConfig } from '../config/config.js';
-import { endpointText } from '../endpoint.js';
+import { ADDRESS_ATTEMPT_MS, endpointText } from '../endpoint.js';
 import type { Host } from '../host.js';
 import type { Attempt } from './attempt.js';
-
-/** Node gives an address up after 250 ms when there is another, which is less than a long link's round trip. */
-const PATIENCE_PER_ADDRESS_MS = 2000;
 
 /** A stream to the server. Destroying it ends whatever carries it. */
 export interface Route {
@@ -54,7 +51,7 @@ async function direct({ config, extra, trail, signal, report }: Attempt): Promis
     localAddress: config.bindAddress,
     noDelay: true,
     keepAlive: config.tcpKeepAlive,
-    autoSelectFamilyAttemptTimeout: PATIENCE_PER_ADDRESS_MS,
+    autoSelectFamilyAttemptTimeout: ADDRESS_ATTEMPT_MS,
   }).on('error', ignore);
   try {
     await abortable(once(socket, 'connect'), signal);

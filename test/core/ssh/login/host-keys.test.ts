@@ -1,7 +1,13 @@
+import { sign } from 'node:crypto';
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { pipeline } from 'node:stream';
 import { expect, test } from 'vitest';
+import { encodeFields } from '../../../../src/core/ssh/channels/messages.js';
+import { parseKeyFile } from '../../../../src/core/ssh/keys/key-file.js';
+import { parsePublicKeyLine } from '../../../../src/core/ssh/keys/public-key.js';
+import { encodeSignature } from '../../../../src/core/ssh/keys/signature.js';
+import { learnHostKeys } from '../../../../src/core/ssh/login/other-host-keys.js';
 import { must } from '../../../support/process.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
 import { startSshd } from '../../../support/sshd.js';
@@ -188,4 +194,44 @@ test('another authority vouches for nothing, and an authority is not a host key'
   expect((await refusal(hostKnowing(other, options))).name).toBe('LoginError');
   const itself = fileWith(`@cert-authority ${right}`);
   expect((await refusal(hostKnowing(itself, options, { transport: 'builtin' }))).message).toContain('is not known');
+});
+
+const keysIn = (file) =>
+  readFileSync(file, 'utf8')
+    .match(/(?<=^\S+ ).*/gm)
+    .sort();
+
+test('UpdateHostKeys learns the keys that the server proves, once, and ssh accepts them', async () => {
+  const file = fileWith(`${name} ${publicLine(rsa)}\n`);
+  await logIn(hostKnowing(file));
+  expect(keysIn(file)).toEqual([publicLine(rsa)]);
+  for (const each of [file, file, fileWith(right)]) {
+    await logIn(hostKnowing(each, ['UpdateHostKeys=yes']));
+    expect(keysIn(each)).toEqual([rsa, certified, sshd.hostKey].map(publicLine).sort());
+  }
+  await sshAccepts(file);
+});
+
+test('UpdateHostKeys learns nothing from a changed host, and no key that is revoked or not allowed', async () => {
+  const changed = fileWith(wrong);
+  await logIn(hostKnowing(changed, ['UpdateHostKeys=yes', 'StrictHostKeyChecking=no']));
+  expect(readFileSync(changed, 'utf8')).toBe(wrong);
+  const content = `${right}@revoked * ${publicLine(certified)}\n`;
+  const guarded = fileWith(content);
+  await logIn(hostKnowing(guarded, ['UpdateHostKeys=yes', 'RequiredRSASize=2048']));
+  expect(readFileSync(guarded, 'utf8')).toBe(content);
+});
+
+test('an announced key is recorded only with its own signature for this session', async () => {
+  const key = parsePublicKeyLine(publicLine(stranger));
+  const secret = parseKeyFile(readFileSync(stranger, 'utf8')).open();
+  const proofFor = (session) => (request) =>
+    encodeFields([encodeSignature(key.type, sign(null, encodeFields([request, session, key.blob]), secret))]);
+  const recorded = async (ask) => {
+    const keys = [];
+    await learnHostKeys([key.blob], { wouldLearn: () => true, record: (one) => keys.push(one) }, Buffer.from('s'), ask);
+    return keys.length;
+  };
+  const answers = [proofFor('s'), proofFor('other'), () => Buffer.alloc(0), () => undefined];
+  expect(await Promise.all(answers.map(recorded))).toEqual([1, 0, 0, 0]);
 });
