@@ -1,5 +1,6 @@
 import { UsageError } from '../core/base/errors.js';
 import type { SftpHost } from '../core/files/pool.js';
+import { withBrackets } from '../core/ssh/endpoint.js';
 import { type CopySource, type CopyTarget, copy } from '../core/transfer/copy.js';
 import type { CopyOptions } from '../core/transfer/options.js';
 import type { Transfer } from '../core/transfer/transfer.js';
@@ -18,7 +19,7 @@ export default class CpCommand extends TransferCommand {
       'After an interruption, the same command carries on where it stopped.',
     examples: [
       ['Fetch a file', 'tsh cp db1:/srv/dump.sql .'],
-      ['Send what has changed in a tree', "tsh cp -r --sync --exclude '*.o' src build1:work/"],
+      ['Send what has changed in a tree', "tsh cp -r --sync --exclude '*.o' src/. build1:work"],
       ['Store a stream, and check it', 'tar c data | tsh cp --verify - backup:data.tar'],
     ],
   };
@@ -129,7 +130,7 @@ export default class CpCommand extends TransferCommand {
 }
 
 function asScpOperand({ destination: { host, user, port }, path }: RemotePath): string {
-  const where = host.includes(':') ? `[${host}]` : host;
+  const where = withBrackets(host);
   if (port === undefined) return `${user ? `${user}@` : ''}${where}:${path}`;
   return `scp://${user ? `${encodeURIComponent(user)}@` : ''}${where}:${port}/${path.replace(/[%+]/g, encodeURIComponent)}`;
 }

@@ -123,6 +123,7 @@ test.concurrent('on a dead link Tab and Ctrl-C still answer, and the shell comes
 
 test.concurrent('programs get the terminal, Ctrl-Z suspends, and a long line is edited in place', async () => {
   const shell = await openShell('near', { columns: 40, env: { VISUAL: 'echo editing; head -1 >' } });
+  await shell.command('help rmdir', /^ {2}rmdir PATH +Remove an empty\n +folder$/m);
   await shell.enter('edit edited');
   await shell.waitFor('editing');
   await shell.command('new', 'Saved');

@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import { abortable, deferred, ignore } from '../../core/base/async.js';
 import { describeCause, TshError } from '../../core/base/errors.js';
 import { version } from '../../core/base/version.js';
+import { helpWidth, wrapped } from '../../core/base/wrap.js';
 import { findFilter, findPlugin } from '../../core/nbd/catalog.js';
 import { loadNative } from '../../core/nbd/native.js';
 import type { Plugin } from '../../core/nbd/plugin.js';
@@ -18,7 +19,6 @@ import { type Detach, inBackground, writePidFile } from '../support/background.j
 import { runCaptive } from '../support/captive.js';
 import type { Manual } from '../support/command.js';
 import type { Completes } from '../support/flags.js';
-import { helpWidth, wrapped } from '../support/help.js';
 import { dumpConfig, dumpPlugin, unitHelp } from '../support/nbd/describe.js';
 import { NbdkitFlags } from '../support/nbd/flags.js';
 import { become, descriptorsIn, findIdentity, joinStreams, watchParent } from '../support/nbd/process.js';

@@ -27,3 +27,8 @@ export const catalog: CatalogEntry[] = [
   { name: 'completions', load: () => import('../completions.js') },
   { name: 'demo', load: () => import('../demo.js') },
 ];
+
+/** The command that these arguments begin with. */
+export function findEntry(argv: string[]): CatalogEntry | undefined {
+  return catalog.find(({ name }) => name.split(' ').every((word, i) => argv[i] === word));
+}

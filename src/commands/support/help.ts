@@ -1,14 +1,7 @@
+import { helpWidth, twoColumns, wrapped } from '../../core/base/wrap.js';
 import type { CatalogEntry } from './catalog.js';
 import type { Manual, Surroundings } from './command.js';
 import type { FlagSpec } from './flags.js';
-
-const WIDEST = 80;
-const NARROWEST = 30;
-
-/** Help fits a narrow terminal, and is the same on any other and in a pipe. */
-export function helpWidth({ columns }: { columns?: number }): number {
-  return Math.max(NARROWEST, Math.min(columns || WIDEST, WIDEST));
-}
 
 export function commandHelp(
   name: string,
@@ -61,22 +54,4 @@ export function renamed(code: string, program: string): string {
 
 function page(...sections: (string | undefined)[]): string {
   return `${sections.filter(Boolean).join('\n\n')}\n`;
-}
-
-/** Terms with their explanations, indented and wrapped. A long term has a line to itself. */
-export function twoColumns(rows: [term: string, text: string][], width: number): string {
-  const column = Math.max(0, ...rows.map(([term]) => term.length).filter((length) => length <= width / 3));
-  const margin = `\n${' '.repeat(column + 4)}`;
-  return rows
-    .map(([term, text]) => {
-      const explanation = wrapped(text, width - column - 4).replaceAll('\n', margin);
-      return `  ${term.padEnd(column)}${term.length > column ? margin : '  '}${explanation}`;
-    })
-    .join('\n');
-}
-
-/** Breaks each line of `text` between words. */
-export function wrapped(text: string, width: number): string {
-  const lines = text.match(new RegExp(`\\S.{0,${width - 1}}(?=\\s|$)|\\S+`, 'g')) ?? [];
-  return lines.map((line) => line.trimEnd()).join('\n');
 }

@@ -1,13 +1,14 @@
 import { ConnectError, describeCause, hintOf, InterruptedError, TshError, UsageError } from '../../core/base/errors.js';
 import { nearest, printable, printableLines, quoted } from '../../core/base/text.js';
+import { helpWidth } from '../../core/base/wrap.js';
 import { writeEvent } from '../../tui/json.js';
 import { failureLines } from '../../tui/messages.js';
 import type { Terminal } from '../../tui/terminal.js';
-import { catalog } from './catalog.js';
+import { catalog, findEntry } from './catalog.js';
 import type { Surroundings, TshCommand } from './command.js';
 import { declaredFlags } from './flags.js';
 import { getopt } from './getopt.js';
-import { commandHelp, helpWidth, overview } from './help.js';
+import { commandHelp, overview } from './help.js';
 import { instantiate } from './instantiate.js';
 import { signalStatus } from './interrupts.js';
 
@@ -18,7 +19,7 @@ export async function runCommand(
   onLoaded?: (failureStatus?: number) => void,
 ): Promise<number> {
   if (argv[0] === 'help') return runCommand([...argv.slice(1), '--help'], surroundings);
-  const entry = catalog.find(({ name }) => name.split(' ').every((word, i) => argv[i] === word));
+  const entry = findEntry(argv);
   const title = entry ? `${surroundings.program} ${entry.name}` : surroundings.program;
   let command: TshCommand | undefined;
   let failureStatus: number | undefined;

@@ -1,15 +1,14 @@
-import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { fromBytes, MiB, nativePath } from '../base/bytes.js';
+import { fromBytes, nativePath } from '../base/bytes.js';
 import { TshError } from '../base/errors.js';
+import { fileDigest } from '../base/file-digest.js';
 import { quoted } from '../base/text.js';
 
 /** Holds each file at or under `copy` against its original by SHA-256, and returns how many there are. */
 export async function compareChecksums(original: string, copy: string, signal: AbortSignal): Promise<number> {
   if (!(await stat(nativePath(copy))).isDirectory()) {
-    const [sent, received] = await Promise.all([sha256(original, signal), sha256(copy, signal)]);
+    const [sent, received] = await Promise.all([fileDigest(original, signal), fileDigest(copy, signal)]);
     if (sent !== received) throw new TshError(`verify ${quoted(original)}: the copy has a different checksum`);
     return 1;
   }
@@ -18,13 +17,4 @@ export async function compareChecksums(original: string, copy: string, signal: A
     count += await compareChecksums(join(original, name), join(copy, name), signal);
   }
   return count;
-}
-
-async function sha256(path: string, signal: AbortSignal): Promise<string> {
-  const hash = createHash('sha256');
-  for await (const piece of createReadStream(nativePath(path), { highWaterMark: MiB })) {
-    signal.throwIfAborted();
-    hash.update(piece);
-  }
-  return hash.digest('hex');
 }

@@ -25,6 +25,8 @@ export interface Listing {
 export interface Frontend {
   /** A person types the commands. */
   readonly interactive: boolean;
+  /** The width of the terminal that output goes to. */
+  readonly columns?: number;
   /** Lines of output, which are already printable. */
   print(text: string): void;
   list(listing: Listing): void;

@@ -7,7 +7,12 @@ export const ADDRESS_ATTEMPT_MS = 2000;
 /** "db:5432", "[::1]:80" or a socket's path, as messages and ssh's flags have them. */
 export function endpointText(endpoint: Endpoint): string {
   if ('path' in endpoint) return printable(endpoint.path);
-  return printable(`${endpoint.host.includes(':') ? `[${endpoint.host}]` : endpoint.host}:${endpoint.port}`);
+  return printable(`${withBrackets(endpoint.host)}:${endpoint.port}`);
+}
+
+/** A host as it stands before a colon. */
+export function withBrackets(host: string): string {
+  return host.includes(':') ? `[${host}]` : host;
 }
 
 /** An IPv6 address as sockets take it. */

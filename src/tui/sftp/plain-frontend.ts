@@ -39,12 +39,16 @@ export class PlainFrontend implements Frontend {
     chooseColours(streams.terminal.stderr, streams.env);
   }
 
+  get columns(): number | undefined {
+    return this.streams.stdout.columns;
+  }
+
   print(text: string): void {
     this.streams.terminal.around(() => this.streams.stdout.write(`${text}\n`));
   }
 
   list(listing: Listing): void {
-    if (listing.entries.length > 0) this.print(this.layOut(listing, this.streams.stdout.columns || 80).join('\n'));
+    if (listing.entries.length > 0) this.print(this.layOut(listing, this.columns || 80).join('\n'));
   }
 
   write(pieces: readonly Buffer[]): Promise<void> {

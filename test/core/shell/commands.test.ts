@@ -1,8 +1,9 @@
 import { existsSync, readdirSync, readFileSync, statSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { commandNames } from '../../../src/core/shell/builtins/all.js';
 import { Completer } from '../../../src/core/shell/completion.js';
+import { until } from '../../support/process.js';
 import { scratchFolder, sha256, writeFiles } from '../../support/scratch.js';
 import { openShell } from './support.js';
 
@@ -93,7 +94,7 @@ test('a bare ~ is the home folder on either side', async () => {
 test('rm -r removes a tree and follows no link', async () => {
   const { run, remote } = await openShell({ remoteFiles: { 't/a/b/c': '', 't/.d': '', 'keep/f': 'safe' } });
   for (const link of ['t/a/out', 'top', 'top2']) symlinkSync(join(remote, 'keep'), join(remote, link));
-  for (const path of ['.', '..', 'top/.', 'keep/../', '~'])
+  for (const path of ['.', '..', 'top/.', 'keep/../', '~', `..//${basename(remote)}`])
     expect((await run(`rm -r ${path}`)).stderr).toContain('never');
   for (const path of ['t', 'top/', 'top?/']) expect((await run(`rm -r ${path}`)).ok).toBe(true);
   expect(readdirSync(remote, { recursive: true })).toEqual(['keep', 'keep/f']);
@@ -188,12 +189,21 @@ test('a cancelled job leaves no file under its name, and is no failure', async (
   ]);
 });
 
+test('-l holds a cp that passes through this machine, and not one that the server makes itself', async () => {
+  const world = { remoteFiles: { f: 1_000_000 }, transfers: { bytesPerSecond: 1000 } };
+  expect((await (await openShell(world)).run('cp f g')).ok).toBe(true);
+  const { run, shell } = await openShell({ ...world, serverFlags: ['-P', 'copy-data'] });
+  await run('cp f g &');
+  await until(() => shell.jobs.running[0].transfer.status().bottleneck === 'rate-limit');
+  await run('cancel');
+});
+
 test('local commands run in the local folder, and help knows every command', async () => {
   const { batch, run, local } = await openShell({ localFiles: { 'a b/x': '' } });
   await batch("lcd 'a b'\n!echo \"it's\" >made # no comment to sftp\nlls -d x* >listed");
   expect([text(local, 'a b/made'), text(local, 'a b/listed')]).toEqual(["it's\n", 'x\n']);
   const { stdout } = await run('help');
-  expect(stdout.split('\n').filter((line) => line.length > 79)).toEqual([]);
+  expect(stdout.split('\n').filter((line) => line.length > 80)).toEqual([]);
   for (const name of commandNames) expect(stdout).toContain((await run(`help ${name}`)).stdout.split('\n')[0]);
 });
 

@@ -1,4 +1,4 @@
-import { type CatalogEntry, catalog } from '../catalog.js';
+import { type CatalogEntry, catalog, findEntry } from '../catalog.js';
 import type { Surroundings, TshCommand } from '../command.js';
 import { type Completes, declaredFlags, type FlagSpec } from '../flags.js';
 import { getopt, type ParsedArguments } from '../getopt.js';
@@ -20,7 +20,7 @@ export async function complete(
   surroundings: Surroundings,
   remotePaths: Context['remotePaths'],
 ): Promise<Candidate[]> {
-  const entry = catalog.find(({ name }) => name.split(' ').every((word, i) => words[i] === word));
+  const entry = findEntry(words);
   if (redirected) return localPaths(current, surroundings.env);
   if (!entry) return commandWords(words, current);
 

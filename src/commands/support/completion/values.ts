@@ -3,6 +3,7 @@ import type { SftpHost } from '../../../core/files/pool.js';
 import { escapeGlob, unescapeGlob } from '../../../core/files/wildcards.js';
 import { SETTING_NAMES, SETTINGS } from '../../../core/ssh/config/settings.js';
 import type { Setting } from '../../../core/ssh/config/values.js';
+import { withBrackets } from '../../../core/ssh/endpoint.js';
 import type { Destination } from '../../../core/ssh/host.js';
 import { hostNames } from '../../../core/ssh/host-names.js';
 import type { Completes } from '../flags.js';
@@ -35,13 +36,13 @@ export async function completeValue(kind: Completes, typed: string, context: Con
     case 'ssh-option':
       return sshOption(typed, context);
     case 'host-or-remote':
-      return (await remote(typed, context)) ?? hosts(typed, context, bracketed);
+      return (await remote(typed, context)) ?? hosts(typed, context, withBrackets);
     case 'local-or-remote':
       return (
         (await remote(typed, context)) ?? [
           // Such a name would be taken for a host's or a flag's, so it is offered only after ./
           ...(await files()).filter(({ rest }) => !/^-|^[^/:]+:/.test(typed + rest)),
-          ...(await hosts(typed, context, (name) => `${bracketed(name)}:`)),
+          ...(await hosts(typed, context, (name) => `${withBrackets(name)}:`)),
         ]
       );
     default:
@@ -62,8 +63,6 @@ export function withPatterns(context: Context): Context {
     },
   };
 }
-
-const bracketed = (host: string): string => (host.includes(':') ? `[${host}]` : host);
 
 async function hosts(typed: string, context: Context, form: (name: string) => string): Promise<Candidate[]> {
   if (typed.includes('/')) return [];

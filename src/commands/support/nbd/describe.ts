@@ -1,5 +1,6 @@
 import { printable, printableLines } from '../../../core/base/text.js';
 import { version } from '../../../core/base/version.js';
+import { twoColumns, wrapped } from '../../../core/base/wrap.js';
 import { splitWord } from '../../../core/nbd/config.js';
 import { filters } from '../../../core/nbd/filters/index.js';
 import { loadNative } from '../../../core/nbd/native.js';
@@ -8,7 +9,6 @@ import type { Plugin, Unit } from '../../../core/nbd/plugin.js';
 import { plugins } from '../../../core/nbd/plugins/index.js';
 import { ROOT_CERTIFICATES } from '../../../core/nbd/server/tls.js';
 import { serverContext } from '../../../core/nbd/stack.js';
-import { twoColumns, wrapped } from '../help.js';
 
 /** The part of --help that a plugin or filter declares. */
 export function unitHelp(kind: 'Plugin' | 'Filter', unit: Unit & { main?: string }, width: number): string {

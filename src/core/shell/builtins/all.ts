@@ -1,5 +1,6 @@
 import { UsageError } from '../../base/errors.js';
 import { nearest, quoted } from '../../base/text.js';
+import { helpWidth, twoColumns } from '../../base/wrap.js';
 import type { ShellCommand } from '../command.js';
 import { changeCommands } from './change.js';
 import { edit } from './edit.js';
@@ -10,6 +11,8 @@ import { rm } from './rm.js';
 import { jobCommands, navigationCommands, sessionCommands } from './session.js';
 import { transferCommands } from './transfer.js';
 
+const TERMS_SHARE = 0.39;
+
 const help: ShellCommand = {
   names: ['help', '?'],
   usage: '[COMMAND]',
@@ -17,13 +20,17 @@ const help: ShellCommand = {
   operands: ['command'],
   run(call) {
     const [wanted] = call.given.operands;
+    const width = helpWidth(call.frontend);
     if (!wanted) {
-      const sections = Object.entries(GROUPS).map(([title, commands]) => [`${title}:`, ...commands.map(helpLine)]);
+      const sections = Object.entries(GROUPS).map(([title, commands]) => [`${title}:`, ...helpLines(commands, width)]);
       return call.print(sections.flat());
     }
     const command = commandNamed(wanted.text);
     const [, ...aliases] = command.names;
-    call.print([helpLine(command), ...(aliases.length > 0 ? [`  Also called ${aliases.join(', ')}`] : [])]);
+    call.print([
+      ...helpLines([command], width),
+      ...(aliases.length > 0 ? [`  Also called ${aliases.join(', ')}`] : []),
+    ]);
   },
 };
 
@@ -59,6 +66,11 @@ export function commandNamed(name: string): ShellCommand {
   });
 }
 
-function helpLine({ names: [name], usage = '', summary }: ShellCommand): string {
-  return `  ${`${name} ${usage}`.padEnd(31)} ${summary}`;
+function helpLines(commands: ShellCommand[], width: number): string[] {
+  const rows = commands.map(({ names: [name], usage = '', summary }): [string, string] => [
+    `${name} ${usage}`.trimEnd(),
+    summary,
+  ]);
+  // Every group has the same columns.
+  return twoColumns(rows, width, Math.floor(width * TERMS_SHARE)).split('\n');
 }

@@ -1,9 +1,7 @@
-import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { posix } from 'node:path';
-import { nativePath } from '../../base/bytes.js';
+import { fileDigest } from '../../base/file-digest.js';
 import { printable, quoted } from '../../base/text.js';
 import { ifMissing, type Place } from '../../files/file-system.js';
 import { kindOf } from '../../sftp/attributes.js';
@@ -30,7 +28,7 @@ export const edit: ShellCommand = {
       const original = await fetch(call, path, draft);
       const { VISUAL, EDITOR } = call.shell.settings.env;
       const status = await runInLocalFolder(call, ['/bin/sh', '-c', `${VISUAL || EDITOR || 'vi'} "$1"`, 'sh', draft]);
-      const edited = await digest(draft).catch(ifMissing);
+      const edited = await fileDigest(draft).catch(ifMissing);
       unsaved = edited !== undefined && edited !== original;
       if (status !== 0)
         throw new FileError('edit', call.remote.files.label(path), `the editor ${describeExit(status)}`);
@@ -65,18 +63,12 @@ async function fetch(call: Call, path: string, localPath: string): Promise<strin
   if (!attributes) return undefined;
   if (kindOf(attributes) === 'folder') throw new FileError('edit', files.label(path), 'it is a folder', 'EISDIR');
   await copy(call, { files, path }, { files: call.local.files, path: localPath });
-  return digest(localPath);
+  return fileDigest(localPath);
 }
 
 async function copy(call: Call, source: Place, target: Place): Promise<void> {
-  const { stateFolder, bytesPerSecond } = call.shell.settings.transfers;
-  const options = { stateFolder, bytesPerSecond, signal: call.signal };
+  const { bytesPerSecond } = call.shell.settings.transfers;
+  const options = { bytesPerSecond, signal: call.signal };
   const { failures } = await copyPairs([{ source, target: target.path }], target.files, options).done;
   if (failures[0]) throw failures[0].error;
-}
-
-async function digest(path: string): Promise<string> {
-  const hash = createHash('sha256');
-  for await (const piece of createReadStream(nativePath(path))) hash.update(piece);
-  return hash.digest('hex');
 }

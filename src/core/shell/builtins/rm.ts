@@ -1,3 +1,4 @@
+import { posix } from 'node:path';
 import { quoted } from '../../base/text.js';
 import { formatCount } from '../../base/units.js';
 import { ifMissing } from '../../files/file-system.js';
@@ -38,7 +39,7 @@ async function removeTrees(call: Call, typedPaths: string[]): Promise<void> {
   const read = async (typed: string): Promise<TreeNode | undefined> => {
     // With a slash after it, a link would be followed.
     const path = typed.replace(/\/+$/, '');
-    if (/(^|\/\.\.?)$/.test(path) || path === call.remote.home)
+    if (/(^|\/\.\.?)$/.test(path) || posix.normalize(path) === call.remote.home)
       throw new FileError('remove', files.label(typed), 'the root, the home folder, "." and ".." are never removed');
     const attributes = await files.lstat(path).catch((error: unknown) => {
       if (call.has('f')) return ifMissing(error);

@@ -127,8 +127,10 @@ export const transferCommands: ShellCommand[] = [
       const { remote } = call;
       const path = remote.path(call.operand(0));
       const [target = ''] = await targetsFor('copy', [path], remote, call.operand(1));
-      const { stateFolder } = call.shell.settings.transfers;
-      const options = { stateFolder, preserve: call.has('pP'), recursive: call.has('rR') };
+      const { bytesPerSecond } = call.shell.settings.transfers;
+      // What the server copies by itself does not cross the link.
+      const limit = remote.files.abilities.copyWithin ? {} : { bytesPerSecond };
+      const options = { ...limit, preserve: call.has('pP'), recursive: call.has('rR') };
       await start(call, [{ source: { files: remote.files, path }, target }], remote, options);
     },
   },
