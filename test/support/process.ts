@@ -53,9 +53,12 @@ export const startTsh = (args, options = {}) => start(TSH, args, options);
 
 /** Polls until `check` gives something true, and returns it. */
 export async function until(check, what = () => String(check), timeoutMs = 45_000) {
-  for (const end = Date.now() + timeoutMs; Date.now() < end; await sleep(20)) {
+  for (const end = Date.now() + timeoutMs; Date.now() < end; ) {
+    const began = Date.now();
     const result = await check();
     if (result) return result;
+    // A check that runs a program must leave the CPU to what it waits for.
+    await sleep(Math.min(20 + 3 * (Date.now() - began), 120));
   }
   throw new Error(`gave up waiting for ${typeof what === 'function' ? await what() : what}`);
 }
