@@ -1,9 +1,9 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { SecureContextOptions } from 'node:tls';
 import { nativePath } from '../base/bytes.js';
 import { describeCause } from '../base/errors.js';
-import { decodeTextFile } from '../base/text.js';
+import { readTextFile } from '../ssh/config/files.js';
 
 export function holdsCertificates(folder: string): boolean {
   return existsSync(nativePath(join(folder, 'ca-cert.pem')));
@@ -14,7 +14,7 @@ export function readCertificates(folder: string, side: 'server' | 'client'): Sec
   const has = (name: string): boolean => existsSync(nativePath(join(folder, name)));
   const read = (name: string): string => {
     try {
-      const text = decodeTextFile(readFileSync(nativePath(join(folder, name))));
+      const { text } = readTextFile(join(folder, name));
       if (text.includes('-----BEGIN ')) return text;
       throw new Error('it is not in PEM form');
     } catch (cause) {

@@ -1,12 +1,11 @@
-import { readFile } from 'node:fs/promises';
-import { nativePath } from '../base/bytes.js';
 import { describeCause, TshError } from '../base/errors.js';
+import { readSmallFile } from '../base/small-file.js';
 import { decodeTextFile, quoted } from '../base/text.js';
 
 /** GnuTLS's file of pre-shared keys, as psktool writes it: a `user:hex` on each line. The first of a user counts. */
-export async function readPskFile(path: string): Promise<Map<string, Buffer>> {
+export function readPskFile(path: string): Map<string, Buffer> {
   try {
-    return parsePskFile(await readFile(nativePath(path)));
+    return parsePskFile(readSmallFile(path).bytes);
   } catch (cause) {
     throw new TshError(`read keys ${quoted(path)}: ${describeCause(cause)}`, { cause });
   }

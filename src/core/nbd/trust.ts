@@ -1,8 +1,8 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { rootCertificates } from 'node:tls';
-import { nativePath } from '../base/bytes.js';
 import { describeCause, UsageError } from '../base/errors.js';
-import { decodeTextFile, quoted } from '../base/text.js';
+import { quoted } from '../base/text.js';
+import { readTextFile } from '../ssh/config/files.js';
 
 const SYSTEM_BUNDLES = [
   '/etc/ssl/certs/ca-certificates.crt',
@@ -15,7 +15,7 @@ const SYSTEM_BUNDLES = [
 export function certificatesIn(source: string, path: string): string[] {
   let text: string;
   try {
-    text = decodeTextFile(readFileSync(nativePath(path)));
+    text = readTextFile(path).text;
   } catch (cause) {
     throw new UsageError(`${source}${quoted(path)}: ${describeCause(cause)}`, { cause });
   }

@@ -3,7 +3,7 @@ import { ignore } from '../base/async.js';
 import { KiB, totalLength } from '../base/bytes.js';
 import { quoted } from '../base/text.js';
 import type { Attributes, DirectoryEntry, DiskSpace } from './attributes.js';
-import { SftpError } from './errors.js';
+import { FileError, SftpError } from './errors.js';
 import { Exchange, INIT_PACKET, type Reply } from './exchange.js';
 import { Extension, FieldReader, type FieldWriter, Packet, ProtocolError, Status } from './protocol.js';
 
@@ -22,6 +22,8 @@ export interface Limits {
 /** Every server takes 32 KiB (draft-02, section 3). Handles are a cautious guess. */
 const ASSUMED_LIMITS: Limits = { readSize: 32 * KiB, writeSize: 32 * KiB, openHandles: 128 };
 const MOST_LISTINGS_IN_FLIGHT = 32;
+/** Some servers start a listing over in place of ending it. */
+const MOST_ENTRIES = 10_000_000;
 
 type Fill = (fields: FieldWriter) => void;
 
@@ -132,6 +134,7 @@ export class SftpClient {
   /** A folder's entries in batches, with "." and ".." and unchecked names. Many requests, more at once as it goes. */
   async *list(path: string): AsyncGenerator<DirectoryEntry[]> {
     const handle = toHandle(await this.call('list', path, Packet.OPENDIR, (f) => f.string(path), Packet.HANDLE), path);
+    let total = 0;
     try {
       for (let width = 2, ended = false; !ended; width = Math.min(width * 4, MOST_LISTINGS_IN_FLIGHT)) {
         const requests = Array.from({ length: width }, () =>
@@ -140,9 +143,12 @@ export class SftpClient {
         for (const reply of await Promise.all(requests)) {
           // What a server answers past the end is its own affair, unless it is more names.
           if (ended && reply.type !== Packet.NAME) continue;
-          const entries = this.atEnd(reply, 'list', path, Packet.NAME) ? [] : readNames(reply.fields);
-          if (entries.length === 0) ended = true;
-          else yield entries;
+          const count = this.atEnd(reply, 'list', path, Packet.NAME) ? 0 : reply.fields.uint32();
+          total += count;
+          if (total > MOST_ENTRIES)
+            throw new FileError('list', this.label(path), 'it has more than ten million entries');
+          if (count === 0) ended = true;
+          else yield readNames(reply.fields, count);
         }
       }
     } finally {
@@ -288,9 +294,9 @@ function toHandle(fields: FieldReader, path: string): Handle {
   return { id: Buffer.from(fields.bytes()), path };
 }
 
-function readNames(fields: FieldReader): DirectoryEntry[] {
+function readNames(fields: FieldReader, count: number): DirectoryEntry[] {
   const entries: DirectoryEntry[] = [];
-  for (let count = fields.uint32(); count > 0; count--) {
+  while (entries.length < count) {
     entries.push({ name: fields.string(), longName: fields.string(), attributes: fields.attributes() });
   }
   return entries;

@@ -49,9 +49,12 @@ async function resolveHop(given: Destination | string, options: LoginOptions, de
 async function resolveJump(config: HostConfig, options: LoginOptions, depth: number): Promise<Host | undefined> {
   if (!config.proxyJump) return undefined;
   if (depth >= MOST_JUMPS) {
-    throw new LoginError(`connect to ${quoted(config.name)}: its ProxyJump leads in a circle`, {
-      hint: 'Give the jump host "ProxyJump none", above the line that applies to all hosts.',
-    });
+    throw new LoginError(
+      `connect to ${quoted(config.name)}: its ProxyJump leads in a circle, or through more than ${MOST_JUMPS} hosts`,
+      {
+        hint: 'Give the jump host "ProxyJump none", above the line that applies to all hosts.',
+      },
+    );
   }
   const hops = expand(config.proxyJump, config.tokens).split(',');
   const [last] = parseJumpHosts(hops.pop() ?? '');

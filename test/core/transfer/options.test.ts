@@ -1,4 +1,5 @@
 import {
+  chmodSync,
   linkSync,
   lstatSync,
   readFileSync,
@@ -210,6 +211,13 @@ test('--fsync syncs before the rename, and is refused where the server cannot', 
   await expect(bench({ f: 'f' }).copy('up', oddHost(withoutExtensions), 'f', { fsync: true })).rejects.toThrow(
     'lacks fsync@openssh.com',
   );
+});
+
+test('a server cannot make a file setuid or setgid, even with -p', async () => {
+  const { copy, from, to } = bench({ f: 'f' });
+  chmodSync(`${from}/f`, 0o6755);
+  await copy('down', oddHost(), 'f', { preserve: true });
+  expect(statSync(`${to}/f`).mode & 0o7777).toBe(0o755);
 });
 
 test('a file with another hard link is written in place', async () => {

@@ -44,9 +44,9 @@ export async function prepareTls(tls: ClientTls, env: NodeJS.ProcessEnv): Promis
   };
 }
 
-async function byKey(path: string, username: string | undefined, env: NodeJS.ProcessEnv): Promise<ConnectionOptions> {
+function byKey(path: string, username: string | undefined, env: NodeJS.ProcessEnv): ConnectionOptions {
   const identity = username ?? env.LOGNAME ?? userInfo().username;
-  const psk = (await readPskFile(path)).get(identity);
+  const psk = readPskFile(path).get(identity);
   if (!psk)
     throw new TshError(`read keys ${quoted(path)}: it has none for ${quoted(identity)}`, {
       hint: 'Give tls-username=.',

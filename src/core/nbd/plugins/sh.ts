@@ -1,9 +1,10 @@
 import { constants, createReadStream } from 'node:fs';
-import { access, readFile } from 'node:fs/promises';
+import { access } from 'node:fs/promises';
 import { basename, resolve } from 'node:path';
 import { abortable } from '../../base/async.js';
 import { KiB, MiB, nativePath } from '../../base/bytes.js';
 import { describeCause, errorCode, UsageError } from '../../base/errors.js';
+import { readSmallFile } from '../../base/small-file.js';
 import { decodeTextFile, quoted, shellQuote } from '../../base/text.js';
 import { definePlugin, type PluginLoader, type ServerContext } from '../plugin.js';
 import { Methods } from './scripts/methods.js';
@@ -51,7 +52,7 @@ async function onDisk(script: string, workspace: Workspace): Promise<string[]> {
     // The kernel cannot start a script that has a byte-order mark or carriage returns, so a clean copy is run.
     const savedOnWindows = /^(\xef\xbb\xbf|\xff\xfe|\xfe\xff|#\0|[^\n\0]*\r)/.test(start);
     if (!savedOnWindows) return commandFor(path, start);
-    return workspace.save('script', decodeTextFile(await readFile(nativePath(path))));
+    return workspace.save('script', decodeTextFile(readSmallFile(path).bytes));
   } catch (error) {
     const hint = errorCode(error) === 'EACCES' ? `It must be executable: chmod +x ${shellQuote(script)}` : undefined;
     throw new UsageError(`run ${quoted(script)}: ${describeCause(error)}`, { hint });

@@ -39,7 +39,7 @@ export async function loadTls(choices: TlsChoices, log: Log): Promise<ServerTls 
   if (mode === 'off') return undefined;
   const required = mode === 'require';
   if (pskFile !== undefined) {
-    const keys = await readPskFile(pskFile);
+    const keys = readPskFile(pskFile);
     const pskCallback = (_: TLSSocket, user: string): Buffer | null => keys.get(user) ?? null;
     return serverTls({ pskCallback, ciphers: 'PSK+HIGH:!aNULL' }, required);
   }

@@ -1,8 +1,7 @@
-import { closeSync, fstatSync, openSync, readdirSync, readSync, type Stats } from 'node:fs';
-import { KiB, MiB, nativePath } from '../../base/bytes.js';
+import { readdirSync, type Stats } from 'node:fs';
 import { errorCode } from '../../base/errors.js';
+import { readSmallFile } from '../../base/small-file.js';
 import { decodeTextFile } from '../../base/text.js';
-import { formatBytes } from '../../base/units.js';
 import { matchesPattern } from './patterns.js';
 
 export interface TextFile {
@@ -11,22 +10,9 @@ export interface TextFile {
 }
 
 /** Reads a file or a pipe that a person wrote, up to a limit. Throws system errors as they are. */
-export function readTextFile(path: string, mostBytes = 16 * MiB): TextFile {
-  const descriptor = openSync(nativePath(path), 'r');
-  try {
-    const stats = fstatSync(descriptor);
-    const pieces: Buffer[] = [];
-    for (let total = 0; total <= mostBytes; ) {
-      const piece = Buffer.allocUnsafe(64 * KiB);
-      const size = readSync(descriptor, piece);
-      if (size === 0) return { text: decodeTextFile(Buffer.concat(pieces)), stats };
-      pieces.push(piece.subarray(0, size));
-      total += size;
-    }
-    throw new Error(`larger than ${formatBytes(mostBytes)}`);
-  } finally {
-    closeSync(descriptor);
-  }
+export function readTextFile(path: string, mostBytes?: number): TextFile {
+  const { bytes, stats } = readSmallFile(path, mostBytes);
+  return { text: decodeTextFile(bytes), stats };
 }
 
 export function isMissing(error: unknown): boolean {

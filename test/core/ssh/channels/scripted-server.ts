@@ -7,7 +7,7 @@ import { Multiplexer } from '../../../../src/core/ssh/channels/multiplexer.js';
 export const tick = () => new Promise((resolve) => setImmediate(resolve));
 
 /** A multiplexer whose server is the test. A `slow` one takes a message from the socket each tick. */
-export function scriptedServer({ slow = false } = {}) {
+export function scriptedServer({ slow = false, route = () => undefined } = {}) {
   const sent = [];
   let events;
   const socket = new Writable({
@@ -28,7 +28,7 @@ export function scriptedServer({ slow = false } = {}) {
     send: (packet) => socket.write(packet),
     end() {},
   };
-  const mux = new Multiplexer(packets, 'far', () => undefined);
+  const mux = new Multiplexer(packets, 'far', route);
   const say = (type, ...fields) => events.message(encodeMessage(type, fields));
   /** The fields of the messages of one type that were sent since the last call. */
   const take = async (type) => {

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto';
-import { readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { Cookie, CookieJar, canonicalDomain, MemoryCookieStore } from 'tough-cookie';
 import { ignore } from '../../../base/async.js';
-import { KiB, MiB, nativePath, toBytes } from '../../../base/bytes.js';
+import { KiB, nativePath, toBytes } from '../../../base/bytes.js';
 import { describeCause, errorCode, TshError, UsageError } from '../../../base/errors.js';
+import { readSmallFile } from '../../../base/small-file.js';
 import { decodeTextFile, quoted } from '../../../base/text.js';
 
-const LARGEST_FILE = 16 * MiB;
 // RFC 6265, section 6.1.
 const LARGEST_COOKIE = 4 * KiB;
 const MOST_NEW_COOKIES = 3000;
@@ -37,8 +37,7 @@ export class Cookies {
     const name = `${parameter}=${quoted(path)}`;
     let bytes: Buffer;
     try {
-      if ((await stat(nativePath(path))).size > LARGEST_FILE) throw new Error('it is larger than 16 MiB');
-      bytes = await readFile(nativePath(path));
+      bytes = readSmallFile(path).bytes;
     } catch (cause) {
       if (errorCode(cause) !== 'ENOENT') throw new UsageError(`${name}: ${describeCause(cause)}`, { cause });
       if (parameter === 'cookiefile') warn(`${name}: no such file, so there are no cookies to start with`);
