@@ -144,6 +144,7 @@ export default class NbdServe extends NbdkitFlags {
     // Loaded first, as the user that we become may be unable to read it.
     const view = watched ? await import('../../tui/nbd/view.js') : undefined;
     const shown = await view?.showServer(terminal, {
+      title: this.title,
       uri,
       layers: running.stack.names,
       activity: server.activity,

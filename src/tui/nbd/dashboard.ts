@@ -12,6 +12,7 @@ const LABEL = 7;
 const MOST_CLIENT_ROWS = 8;
 
 export interface Served {
+  title: string;
   uri?: string;
   /** The filters, then the plugin. */
   layers: string[];
@@ -60,12 +61,15 @@ export class Dashboard {
   }
 
   private heading(width: number): string[] {
-    const { uri = 'an inherited socket', layers, readonly, activity } = this.served;
+    const { title, uri = 'an inherited socket', layers, readonly, activity } = this.served;
     const size = activity.diskSize !== undefined && formatBytes(activity.diskSize);
-    const facts = dotted(theme.strong(printable(layers.join(' → '))), size, readonly && 'read-only');
+    const disk = dotted(printable(layers.join(' → ')), size, readonly && 'read-only');
+    // No letter stops it, as a stray key would take the disk from under a running machine.
+    const hint = 'Ctrl-C stops';
+    const facts = firstThatFits(width - hint.length - 2, dotted(theme.strong(title), disk), disk);
     // The URI is there to be copied, so it wraps and is never cut.
     const wrapped = printable(uri).match(new RegExp(`.{1,${Math.max(1, width)}}`, 'gu')) ?? [];
-    return [spread(facts, theme.faint('Ctrl-C stops'), width), ...wrapped.map(theme.good)];
+    return [spread(facts, theme.faint(hint), width), ...wrapped.map(theme.good)];
   }
 
   private load(width: number): string {

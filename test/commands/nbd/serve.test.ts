@@ -233,7 +233,7 @@ describe.concurrent('tsh nbd serve', () => {
     client.child.stdin.write('write 1020M 4M\n');
     await python(uri, 'h.set_strict_mode(0)\ntry: h.pread(1, 1 << 30)\nexcept nbd.Error: pass');
     const screen = await terminal.waitFor(/1 error.*writes ·+[█▓▒░]\n.*#\d {2}pid \d+ +0 B +4.0 MiB +0/s);
-    expect(screen).toContain('memory · 1.0 GiB');
+    expect(screen).toContain('tsh nbd serve · memory · 1.0 GiB');
     await terminal.press('C-c');
     expect(await terminal.waitFor('status 0')).not.toContain('in flight');
     expect(await terminal.cursorVisible()).toBe(true);

@@ -5,12 +5,13 @@ import { Activity } from '../../../src/core/nbd/server/activity.js';
 import { Dashboard } from '../../../src/tui/nbd/dashboard.js';
 import { widthOf } from '../../../src/tui/parts/width.js';
 
+const title = 'tsh nbd serve';
 const uri = 'nbd+unix:///?socket=/tmp/tsh-nbd-123456/socket';
 const plain = (lines) => stripVTControlCharacters(lines.join('\n'));
 
 function busy(clients) {
   const activity = new Activity();
-  const dashboard = new Dashboard({ uri, layers: ['cow', 'ssh'], readonly: false, activity });
+  const dashboard = new Dashboard({ title, uri, layers: ['cow', 'ssh'], readonly: false, activity });
   dashboard.sample(0);
   for (let id = 1; id <= clients; id++) {
     const peer = { family: 'ipv6', address: '::1', port: 4000 + id };
@@ -40,7 +41,7 @@ function busy(clients) {
 
 test('it shows rates, requests in flight, latency, errors and clients, with outside text made harmless', () => {
   const text = plain(busy(2).lines(80, 24));
-  expect(text).toMatch(/^cow → ssh · 1.0 GiB.*\nnbd\+unix:\S+socket\n\nread +10.0 MiB\/s +10.0 MiB/);
+  expect(text).toMatch(/^tsh nbd serve · cow → ssh · 1.0 GiB.*\nnbd\+unix:\S+socket\n\nread +10.0 MiB\/s +10.0 MiB/);
   expect(text).toContain('40 requests/s · 6 in flight · latency 50 ms · 1 error\nlast error: bad\\012news');
   expect(text).toMatch(/#2 {2}\[::1\]:4002 {2}TLS {2}盘\\033\[2J +1.0 MiB +0 B +3$/);
 });
@@ -68,7 +69,7 @@ test.each([
 
 test('an empty disk with no traffic shows no NaN', () => {
   const activity = Object.assign(new Activity(), { diskSize: 0 });
-  const dashboard = new Dashboard({ uri, layers: ['null'], readonly: true, activity });
+  const dashboard = new Dashboard({ title, uri, layers: ['null'], readonly: true, activity });
   dashboard.sample(0);
   expect(plain(dashboard.lines(80, 24))).not.toMatch(/NaN|Infinity|undefined/);
 });
