@@ -28,7 +28,7 @@ export class DemoReport {
 
   verified({ filesCopied, bytesSent, elapsedMs }: TransferSummary): void {
     const { mode, stdout, terminal } = this.options;
-    if (mode === 'json') writeEvent(stdout, 'verified', { files: filesCopied });
+    if (mode === 'json') writeEvent(stdout, 'verified', { filesVerified: filesCopied });
     if (filesCopied === 0) return;
     this.say(`${terminal.live ? theme.good('✓ ') : ''}SHA-256 checksums match for ${formatCount(filesCopied, 'file')}`);
     const scpMs = (bytesSent / SCP_IN_FLIGHT) * DEMO_LINK.rttMs;

@@ -28,7 +28,7 @@ describe.concurrent('tsh demo', () => {
     symlinkSync('nowhere', join(options.cwd, 'dangling'));
     const { status, stdout, stderr } = await tsh(['demo', '--json', '.'], options);
     expect(stderr).toMatch(/^tsh demo: .*dangling.*\n$/);
-    expect(JSON.parse(stdout.trim().split('\n').at(-1))).toEqual({ event: 'verified', files: 1 });
+    expect(JSON.parse(stdout.trim().split('\n').at(-1))).toEqual({ event: 'verified', filesVerified: 1 });
     expect(status).toBe(1);
   });
 

@@ -44,7 +44,7 @@ function progressFields(progress: Progress): object {
   return {
     phase,
     elapsedMs: Math.round(status.elapsedMs),
-    totalKnown: !counting,
+    totalKnown: !counting && phase !== 'connecting',
     bytesTotal,
     bytesDone,
     bytesSent,

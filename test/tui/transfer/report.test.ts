@@ -145,3 +145,13 @@ test('the time that a link was down does not count against the time left', () =>
   after(0, 0);
   expect(after(1000, 100)).toBe(3000);
 });
+
+test('before the login, --json does not call a total of nothing known', async () => {
+  vi.useFakeTimers();
+  const { events } = await report({ mode: 'json' }, (transfer) => {
+    transfer.state.phase = 'connecting';
+    vi.advanceTimersByTime(1000);
+    transfer.finish();
+  });
+  expect(events()[0]).toMatchObject({ event: 'progress', totalKnown: false });
+});
