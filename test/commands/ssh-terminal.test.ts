@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { accepts, freePort, until } from '../support/process.js';
 import { startSshd } from '../support/sshd.js';
@@ -75,6 +77,23 @@ describe.concurrent('a shell in a real terminal', () => {
     await terminal.waitFor(/^tsh ssh/);
     await terminal.enter('echo "from $SSH_CLIENT"');
     await terminal.waitFor('from 127.0.0.1');
+  });
+
+  test('can be sent to the background while it waits for a forwarded stream, and ends there', async () => {
+    const port = await freePort();
+    const terminal = await openShell(`-L ${port}:127.0.0.1:${sshd.port}`);
+    const client = connect(port, '127.0.0.1');
+    await once(client, 'data');
+    await terminal.enter('exit 0');
+    await terminal.waitFor('logout');
+    await until(async () => {
+      await terminal.press('C-z');
+      return /logout.*Stopped/s.test(await terminal.screen());
+    });
+    await terminal.enter('clear; bg; wait %1; echo "ended $?"');
+    await terminal.waitFor(/&$/m);
+    client.end();
+    await terminal.waitFor('ended 0');
   });
 
   test('goes on in the ordinary modes when the server refuses a terminal', async () => {

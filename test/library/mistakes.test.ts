@@ -62,7 +62,7 @@ test('errors name the options that a program has, and no flag', async () => {
   const calls = {
     hostKeyPolicy: tsh.connect('near', unknownHost),
     'Set recursive': tsh.copy(remote, scratchFolder(), { login }),
-    'sync is not': tsh.copy(remote, new PassThrough(), { login, sync: true }),
+    'sync is not supported with a stream': tsh.copy(remote, new PassThrough(), { login, sync: true }),
     'with via': tsh.distribute([tsh.makeSlurmNode({ login: { env } })], ['1']),
     'in use': tsh.serveNbd('null', { listen: { host: '127.0.0.1', port: taken.address().port } }),
     'ca-cert.pem': tsh.serveNbd('null', { tls: { certificates: scratchFolder() } }),

@@ -197,3 +197,16 @@ test('appending creates a file, keeps a large stream in order, and loses nothing
   await Promise.all([...'bbb'].map((text) => sftp.writeFile('log', text, { flags: 'a' })));
   expect(readFileSync(at('log')).equals(Buffer.concat([Buffer.from('a'), big, Buffer.from('bbb')]))).toBe(true);
 });
+
+// A method may be added. Taking one away breaks users' programs.
+test('a connection, its SFTP and a file have exactly these members', async () => {
+  const members = (object) => Object.keys(object).sort().join(' ');
+  expect(members(connection)).toBe(
+    'close closed dial exec forwardLocal forwardRemote listen run scpPull scpPush sftp shell subsystem',
+  );
+  expect(members(sftp)).toBe(
+    'close createReadStream createWriteStream list lstat mkdir open readFile readlink realpath remove rename rmdir ' +
+      'setAttributes space stat symlink withFile writeFile',
+  );
+  expect(await sftp.withFile('empty', members)).toBe('close read setAttributes stat sync write');
+});

@@ -33,6 +33,12 @@ const STREAM_LABEL = '-';
 const NEEDS_NAMES = { sync: '--sync', intoFolder: '-d' } as const;
 const NEEDS_FILE = { sparse: '--sparse', fsync: '--fsync' } as const;
 
+function streamNames({ fromProgram }: CopyOptions): { input: string; output: string } {
+  return fromProgram
+    ? { input: 'a stream', output: 'a stream' }
+    : { input: 'standard input', output: 'standard output' };
+}
+
 /** Copies as scp does, logging in to each host that is named. */
 export function copy(
   sources: CopySource[],
@@ -43,12 +49,13 @@ export function copy(
   // Between local paths scp runs cp, which keeps the links in a tree.
   const allLocal = [...sources, target].every((end) => 'path' in end && !end.host);
   return new Run(labels, allLocal && options.recursive ? { ...options, links: true } : options, async (run) => {
+    const names = streamNames(options);
     const paths = sources.filter((source) => 'path' in source);
     const [input] = sources.filter((source) => 'stream' in source);
     if (input && (sources.length > 1 || 'stream' in target))
-      throw new UsageError('standard input can only be the one source, with a file as its target');
-    if (input) refuseOptions(options, NEEDS_NAMES, 'standard input');
-    if ('stream' in target) refuseOptions(options, { ...NEEDS_NAMES, ...NEEDS_FILE }, 'standard output');
+      throw new UsageError(`${names.input} can only be the one source, with a file as its target`);
+    if (input) refuseOptions(options, NEEDS_NAMES, names.input);
+    if ('stream' in target) refuseOptions(options, { ...NEEDS_NAMES, ...NEEDS_FILE }, names.output);
 
     const sides = new Sides(run, options);
     const from: [Side, string][] = [];
@@ -57,7 +64,7 @@ export function copy(
     const places = from.flatMap(([{ files }, path]) => (files ? { files, path } : []));
     if (places.length < from.length || (to && !to.files)) {
       if (input || !to || 'stream' in target)
-        throw new TshError('the SCP protocol cannot copy from standard input or to standard output');
+        throw new TshError(`the SCP protocol cannot copy from ${names.input} or to ${names.output}`);
       const { copyByScp } = await import('./scp-copy.js');
       return copyByScp(run, from, [to, target.path], options);
     }
@@ -98,13 +105,17 @@ async function fromStream(run: Run, stream: Readable, place: Place): Promise<voi
   const label = files.label(path);
   if (path.endsWith('/') || kindOf((await files.stat(path).catch(ifRefused)) ?? {}) === 'folder') {
     throw new FileError('write', label, 'it is a folder', 'EISDIR', {
-      hint: 'Standard input has no name: give the file one.',
+      hint: `Give the file a name, since ${streamNames(run.options).input} has none.`,
     });
   }
   if (run.options.dryRun)
     return run.emit({ type: 'file', source: STREAM_LABEL, target: label, size: 0, outcome: 'planned' });
   const journal = await openJournal(run, [STREAM_LABEL, identify(place)], files);
-  const source = { label: STREAM_LABEL, attributes: {}, open: async () => readerOf(stream, 'standard input') };
+  const source = {
+    label: STREAM_LABEL,
+    attributes: {},
+    open: async () => readerOf(stream, streamNames(run.options).input),
+  };
   run.progress.found();
   run.progress.counting++;
   const shown = run.progress.begin(posix.basename(path), undefined);
@@ -122,12 +133,13 @@ async function fromStream(run: Run, stream: Readable, place: Place): Promise<voi
 
 async function toStream(run: Run, sources: Place[], stream: Writable): Promise<void> {
   const walker = new Walker(run);
+  const { output } = streamNames(run.options);
   for (const place of sources) {
     const label = place.files.label(place.path);
     try {
       const source = await walker.operand(place);
       if (!source) continue;
-      if (source.kind !== 'file') throw new FileError('copy', label, `a ${source.kind} cannot go to standard output`);
+      if (source.kind !== 'file') throw new FileError('copy', label, `a ${source.kind} cannot go to ${output}`);
       const { size = 0 } = source.attributes;
       run.progress.found(size);
       if (run.options.dryRun) {
@@ -135,7 +147,7 @@ async function toStream(run: Run, sources: Place[], stream: Writable): Promise<v
         continue;
       }
       const shown = run.progress.begin(posix.basename(place.path), size);
-      const copying = copyToStream(run, source, async () => writerOf(stream, 'standard output'), shown);
+      const copying = copyToStream(run, source, async () => writerOf(stream, output), shown);
       run.copied(label, STREAM_LABEL, await copying.finally(() => run.progress.end(shown)));
     } catch (error) {
       run.fail(label, error);

@@ -109,6 +109,8 @@ export class Visit {
     const { signal } = surroundings.interrupts;
     const status = await attach(session, surroundings, { terminal, input: escapes ?? stdin, signal });
     stdin?.unpipe().pause();
+    // Else libuv sets the terminal's modes again at exit, which stops a job that is in the background by then.
+    if (terminal && stdin?.isTTY) stdin.destroy();
     await this.wait(Promise.race([Promise.all([this.forwards.idle(), this.x11?.idle()]), this.connection.closed]));
     if (terminal) messages.note(`Connection to ${printable(config.hostName)} closed.`);
     return status;
