@@ -32,7 +32,7 @@ export interface Lane {
 /** One connection of a pool, with its SFTP sessions and its share of what is in flight. */
 export class Carrier {
   readonly lanes: Lane[] = [];
-  tuner = new FlowTuner();
+  readonly tuner = new FlowTuner();
   bytesInFlight = 0;
   requestsInFlight = 0;
   /** Takes no new work, and is closed once its files are. */

@@ -8,24 +8,25 @@ const MOST_BUDGET = 32 * MiB;
 /** Both ends need time to work, even where the wire needs none. */
 const SERVICE_MS = 4;
 const SAMPLES_KEPT = 6;
+/** TCP's slow start is over within this many round trips. */
+const STARTING_ROUND_TRIPS = 12;
 
 /**
  * Finds how many bytes to keep in flight on one connection, from its delivery rate and the least round trip.
- * Too few leave the link idle. Too many pile up inside sshd, which then spends its time moving them about.
+ * Too few leave the link idle. Too many pile up: inside sshd, which then spends its time moving them about, and in
+ * the slowest router, which delays everybody's packets and then drops them.
  */
 export class FlowTuner {
-  budget: number;
+  budget = FIRST_BUDGET;
   /** The most that one round trip has lately carried. */
   bytesPerRoundTrip = 0;
   private readonly rates: number[] = [];
   private since = 0;
   private bytes = 0;
   private wasFull = false;
+  private roundTripsFull = 0;
 
-  /** A connection that joins others starts with what they have found. */
-  constructor(private readonly firstBudget = FIRST_BUDGET) {
-    this.budget = firstBudget;
-  }
+  
 
   /** The connection has work again after having none. */
   wake(now: number): void {
@@ -38,14 +39,21 @@ export class FlowTuner {
   delivered(bytes: number, full: boolean, roundTripMs: number, now: number): void {
     this.bytes += bytes;
     this.wasFull ||= full;
-    if (now - this.since < Math.max(roundTripMs * (this.budget < USUAL_CEILING ? 1 : 3), 40)) return;
-    const rate = this.bytes / (now - this.since);
+    const elapsedMs = now - this.since;
+    const starting = this.roundTripsFull < STARTING_ROUND_TRIPS;
+    if (elapsedMs < Math.max(roundTripMs * (starting && this.budget < USUAL_CEILING ? 1 : 3), 40)) return;
+    const rate = this.bytes / elapsedMs;
+    if (this.wasFull) this.roundTripsFull += elapsedMs / (roundTripMs + SERVICE_MS);
     if (this.wasFull || rate > Math.max(...this.rates, 0)) {
       if (this.rates.push(rate) > SAMPLES_KEPT) this.rates.shift();
-      this.bytesPerRoundTrip = Math.max(...this.rates) * (roundTripMs + SERVICE_MS);
-      // Below the usual ceiling, stay ahead of TCP's own doubling; above it, feel the way.
-      const wanted = Math.max(Math.min(4 * this.bytesPerRoundTrip, USUAL_CEILING), 1.3 * this.bytesPerRoundTrip);
-      const least = this.rates.length < SAMPLES_KEPT ? this.firstBudget : LEAST_BUDGET;
+      const carried = Math.max(...this.rates) * (roundTripMs + SERVICE_MS);
+      // Up to the usual ceiling, double a budget that is itself the limit, and leave room on a short link for either
+      // end to stall. Above it, feel the way.
+      const slack = (roundTripMs + 4 * SERVICE_MS) / (roundTripMs + SERVICE_MS);
+      const gain = Math.max(carried > 0.85 * this.budget ? 2 : 0, slack);
+      const wanted = Math.max(Math.min(gain * carried, USUAL_CEILING), 1.3 * carried);
+      const least = starting || this.rates.length < 3 ? FIRST_BUDGET : LEAST_BUDGET;
+      this.bytesPerRoundTrip = carried;
       this.budget = Math.min(Math.max(wanted, least), MOST_BUDGET);
     }
     this.wake(now);

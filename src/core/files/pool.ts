@@ -5,7 +5,7 @@ import { quoted } from '../base/text.js';
 import { formatCount } from '../base/units.js';
 import type { ConnectOptions, Host } from '../ssh/host.js';
 import { Carrier, type Lane, type SftpConnection } from './carrier.js';
-import { FlowTuner, USUAL_CEILING } from './flow-tuner.js';
+
 import type { LinkStatus } from './link.js';
 import { GaveUpError } from './retry.js';
 
@@ -78,16 +78,31 @@ export class Pool {
     return () => this.listeners.delete(listener);
   }
 
-  /** Starts SFTP on a connection. If that fails, the connection is still the caller's. */
-  async adopt(connection: SftpConnection): Promise<void> {
+  /**
+   * Starts SFTP on the first connection, and meanwhile logs in until there are `connections`. If it fails, the pool
+   * is closed, but that connection is still the caller's.
+   */
+  async start(first: SftpConnection, connections: number, signal?: AbortSignal): Promise<void> {
+    this.logins.push(performance.now());
+    this.opening++;
+    const adopting = this.adopt(first).finally(() => this.opening--);
+    if (this.host.repeatable) while (this.opening < connections) this.grow();
+    try {
+      await abortable(adopting, signal);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+    this.onChange();
+  }
+
+  private async adopt(connection: SftpConnection): Promise<void> {
     const lose = (reason: Error | undefined): void => this.drop(carrier, reason);
     const carrier: Carrier = new Carrier(connection, this.host.name, this.options.server ?? 'sftp', lose);
     await abortable(carrier.addLane(), this.closing.signal);
-    const [elder] = this.carriers;
-    if (elder) carrier.tuner = new FlowTuner(Math.min(elder.tuner.budget, USUAL_CEILING));
+    
     this.carriers.add(carrier);
     void connection.closed.then(lose);
-    this.onChange();
   }
 
   grow(): void {
@@ -154,6 +169,7 @@ export class Pool {
       await sleep(delayMs, this.closing.signal);
       try {
         if (this.carriers.size === 0) await this.logIn(false);
+        this.onChange();
         return this.emit({ type: 'reconnected' });
       } catch (error) {
         this.closing.signal.throwIfAborted();

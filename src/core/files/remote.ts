@@ -1,4 +1,4 @@
-import { abortable, ignore } from '../base/async.js';
+import { ignore } from '../base/async.js';
 import { Budget } from '../base/budget.js';
 import { quoted } from '../base/text.js';
 import type { Attributes, DirectoryEntry, DiskSpace } from '../sftp/attributes.js';
@@ -51,8 +51,7 @@ export class RemoteFileSystem implements FileSystem {
     options: RemoteOptions = {},
   ): Promise<RemoteFileSystem> {
     const files = new RemoteFileSystem(new Pool(host, options), options.tuning ?? {});
-    files.pool.logins.push(performance.now());
-    await abortable(files.pool.adopt(connection), options.signal);
+    await files.pool.start(connection, options.tuning?.connections ?? 1, options.signal);
     files.first = (await files.lane()).client;
     return files;
   }

@@ -14,6 +14,7 @@ import { Ssh2Packets } from '../builtin/ssh2-internals.js';
 import { encodeFields, encodeMessage, type Field } from '../channels/messages.js';
 import type { SessionProof } from '../keys/agent.js';
 
+const IGNORE = 2;
 const USERAUTH_REQUEST = 50;
 const INFO_RESPONSE = 61;
 const MOST_UNREAD_REPLIES = 256;
@@ -63,6 +64,7 @@ export class Dialogue {
   private readonly replies: Reply[] = [];
   private arrival?: Deferred<void>;
   private finished = false;
+  private compresses = false;
   private held: Buffer[] = [];
 
   constructor(
@@ -88,6 +90,7 @@ export class Dialogue {
     this.keysExchanged = new Promise((resolve) => {
       this.client.once('handshake', (negotiated) => {
         socket.off('data', this.noteGreeting);
+        this.compresses = negotiated.cs.compress !== 'none';
         if (shown) resolve({ ...shown, sessionId: this.protocol._kex.sessionID, negotiated });
       });
     });
@@ -136,7 +139,15 @@ export class Dialogue {
     this.flush();
   }
 
-  private readonly flush = (): void => {
+  /**
+   * Until a session starts, sshd holds each reply back for TCP's acknowledgement of the one before, which our kernel
+   * delays by 40 ms unless something is sent. With zlib@openssh.com, it could cross the start of compression.
+   */
+  private acknowledge(): void {
+    if (!this.compresses) this.send(encodeMessage(IGNORE, ['']));
+  }
+
+  private readonly flush =  (): void => {
     if (this.packets.paused || !this.socket.writable || this.socket.readableEnded) return;
     for (const payload of this.held.splice(0)) {
       const packet = this.packets.allocate(payload.length);
@@ -149,7 +160,10 @@ export class Dialogue {
     Object.assign(this.protocol._handlers, {
       DISCONNECT: (_: unknown, reason: number, text: string) =>
         this.onHangup(new Hangup(`the server disconnected: ${printable(text) || `reason ${reason}`}`, reason)),
-      SERVICE_ACCEPT: serviceAccepted,
+      SERVICE_ACCEPT: () => {
+        this.acknowledge();
+        serviceAccepted();
+      },
       EXT_INFO: (_: unknown, extensions: { name: string; algs: string[] }[]) => {
         this.signatureAlgorithms ??= extensions.find(({ name }) => name === 'server-sig-algs')?.algs;
       },
