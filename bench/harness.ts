@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { must, run, start, until } from '../test/support/process.js';
+import { freePort, must, run, start, until } from '../test/support/process.js';
 import { onCleanUp, scratchFolder } from '../test/support/scratch.js';
 import { startSshd } from '../test/support/sshd.js';
 
@@ -39,6 +39,21 @@ export async function startLink({ rttMs = 0, mbit = 1000, lossPercent = 0, setti
   const [client, server] = namespaces.map((namespace) => ['ip', 'netns', 'exec', namespace]);
   const address = '192.0.2.2';
   return { sshd: await startSshd({ settings, clientSettings: [], address, prefix: server }), client, server, address };
+}
+
+/** Whether something listens on a port, at the end of a link that the words in `end` lead to. */
+export async function listens(end, port) {
+  const [command, ...args] = [...end, 'ss', '-Hltn', `sport = ${port}`];
+  return (await must(command, args)) !== '';
+}
+
+/** An iperf3 server at one end of a link. Returns its port. */
+export async function startIperf(end, address) {
+  const port = await freePort();
+  const [command, ...args] = [...end, 'iperf3', '-s', '-B', address, '-p', `${port}`];
+  start(command, args);
+  await until(() => listens(end, port));
+  return port;
 }
 
 /** Runs a command that must succeed: its wall time, the peak memory of its largest process, and its output. */

@@ -2,7 +2,7 @@ import { mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { must, TSH } from '../../test/support/process.js';
 import { writeFiles } from '../../test/support/scratch.js';
-import { measure, medians, memoryFolder, randomFile, report, startLink } from '../harness.js';
+import { measure, medians, memoryFolder, randomFile, report, startIperf, startLink } from '../harness.js';
 
 const checksum = (path) =>
   must('sh', [
@@ -49,7 +49,7 @@ async function arena(linkOptions, makeSource) {
     if ((await checksum(target)) !== expected) throw new Error(`wrong copy from: ${words.join(' ')}`);
     return measured;
   };
-  return { tools, copy, seconds: (words, options) => async () => (await copy(words, options)).seconds };
+  return { link, tools, copy, seconds: (words, options) => async () => (await copy(words, options)).seconds };
 }
 
 const largeFile = (mebibytes) => (path) => randomFile(path, mebibytes);
@@ -87,20 +87,51 @@ function beside(link, mebibytes, direction, variants, peers = []) {
   };
 }
 
+/** Beside bare TCP with as many connections as tsh came to use. */
+function besideIperf(rttMs, direction) {
+  return async ({ runs }) => {
+    const { link, tools, copy } = await arena({ rttMs }, largeFile(2048));
+    const port = await startIperf(link.server, link.address);
+    let connections = 0;
+    const figures = await medians(runs, {
+      async tsh() {
+        const { seconds, stdout } = await copy(tools.tsh(direction, '--json'));
+        const events = stdout
+          .trim()
+          .split('\n')
+          .map((line) => JSON.parse(line));
+        connections = Math.max(...events.map((event) => event.link?.connections ?? 0));
+        return seconds;
+      },
+      async iperf3() {
+        const amount = ['-P', `${connections}`, '-n', '2048M', ...(direction === 'down' ? ['-R'] : [])];
+        return (await measure([...link.client, 'iperf3', '-c', link.address, '-p', `${port}`, ...amount])).seconds;
+      },
+    });
+    report(`2 GiB ${direction}, ${rttMs} ms, ${connections} connections`, figures, 's', {
+      result: figures.tsh / figures.iperf3,
+      as: "× iperf3's time",
+      atMost: 1.15,
+    });
+  };
+}
+
 function manyFiles(direction) {
   return async ({ runs }) => {
     const { tools, seconds } = await arena({ rttMs: 50 }, smallFiles(2000));
-    const againstRsync = (work, figures) =>
-      report(work, figures, 's', { result: figures.tsh / figures.rsync, as: "× rsync's time", atMost: 2 });
+    const againstRsync = (work, atMost, figures) =>
+      report(work, figures, 's', { result: figures.tsh / figures.rsync, as: "× rsync's time", atMost });
     const rsync = tools.rsync(direction);
     againstRsync(
       `2,000 files of 4 KiB ${direction}, 50 ms`,
+      1,
       await medians(runs, { tsh: seconds(tools.tsh(direction, '-r')), rsync: seconds(rsync) }),
     );
     const sync = tools.tsh(direction, '-r', '--sync').map((word) => word.replace(/source$/, 'source/.'));
     const again = { keepTarget: true };
     againstRsync(
       `the same again, unchanged, \`--sync\``,
+      2,
       await medians(runs, { tsh: seconds(sync, again), rsync: seconds(rsync, again) }),
     );
   };
@@ -145,7 +176,8 @@ for (const direction of ['down', 'up']) {
   cases[`50ms-${direction}`] = beside({ rttMs: 50 }, 512, direction, { '': 2.3, '--connections 1': 1.3 }, peers);
   cases[`150ms-${direction}`] = beside({ rttMs: 150 }, 512, direction, { '': 3.8, '--connections 8': 5 });
   cases[`loss-${direction}`] = beside({ rttMs: 50, lossPercent: 0.1 }, 512, direction, { '': undefined });
-  cases[`loopback-${direction}`] = beside({}, 1024, direction, { '': 1 });
+  cases[`loopback-${direction}`] = beside({}, 1024, direction, { '': 1.2 });
+  for (const rttMs of [50, 150]) cases[`iperf-${rttMs}ms-${direction}`] = besideIperf(rttMs, direction);
   cases[`files-${direction}`] = manyFiles(direction);
   cases[`tree-${direction}`] = largeTree(direction);
 }

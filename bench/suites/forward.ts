@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { openStream, startTarget } from '../../test/core/forward/support.js';
 import { freePort, must, start, TSH, until } from '../../test/support/process.js';
-import { median, medians, report, startLink } from '../harness.js';
+import { listens, median, medians, report, startIperf, startLink } from '../harness.js';
 
 const TOOLS = { tsh: [TSH, 'forward'], ssh: ['ssh', '-N'] };
 
@@ -22,7 +22,7 @@ async function throughTunnel(tool, link, targetPort, work, env = {}) {
 }
 
 const runAt = (end, words) => must([...end, ...words][0], [...end, ...words].slice(1));
-const listens = (end, port) => runAt(end, ['ss', '-Hltn', `sport = ${port}`]);
+
 const bothTools = (runs, work) => medians(runs, { tsh: () => work('tsh'), ssh: () => work('ssh') });
 
 /** The rate at iperf3's receiver over five seconds, slow start included. */
@@ -30,10 +30,7 @@ function throughput(rttMs, way, atLeast) {
   return async ({ runs }) => {
     const link = await startLink({ rttMs });
     const figures = await bothTools(runs, async (tool) => {
-      const target = await freePort();
-      const [command, ...args] = [...link.server, 'iperf3', '-s', '-1', '-B', '127.0.0.1', '-p', `${target}`];
-      start(command, args);
-      await until(() => listens(link.server, target));
+      const target = await startIperf(link.server, '127.0.0.1');
       return throughTunnel(tool, link, target, async (port) => {
         const client = [
           'iperf3',
