@@ -52,6 +52,11 @@ export class Carrier {
     return this.bytesInFlight >= this.tuner.budget;
   }
 
+  /** Whether sessions that have been asked for are still to come. */
+  get widening(): boolean {
+    return this.lanesAllowed > 0 && this.lanes.length < this.lanesAskedFor;
+  }
+
   async addLane(): Promise<void> {
     this.lanesAskedFor++;
     const options = { firstBytes: INIT_PACKET };
@@ -82,12 +87,13 @@ export class Carrier {
   }
 
   /** Where a channel's window is fixed, only more channels carry more. Being refused one is no error. */
-  widen(onAdded: () => void): void {
-    const wanted = Math.min(Math.max(2, Math.ceil(this.tuner.budget / BUDGET_A_LANE)), this.lanesAllowed);
-    if (this.lanesAskedFor >= wanted) return;
-    this.addLane().then(onAdded, () => {
-      this.lanesAllowed = 0;
-    });
+  widen(least: number, onAdded: () => void): void {
+    const wanted = Math.min(Math.max(least, Math.ceil(this.tuner.budget / BUDGET_A_LANE)), this.lanesAllowed);
+    while (this.lanesAskedFor < wanted) {
+      this.addLane().then(onAdded, () => {
+        this.lanesAllowed = 0;
+      });
+    }
   }
 
   close(reason?: Error): void {

@@ -1,3 +1,4 @@
+import { KiB } from '../base/bytes.js';
 import { errorCode } from '../base/errors.js';
 import type { Attributes, DirectoryEntry, DiskSpace } from '../sftp/attributes.js';
 import { FileError } from '../sftp/errors.js';
@@ -26,6 +27,17 @@ export interface OpenFile {
   /** Makes every finished write durable, or fails. */
   sync(): Promise<void>;
   close(): Promise<void>;
+}
+
+/** What every server reads or writes in one request (draft-02, section 3). */
+export const SMALL_FILE_LIMIT = 32 * KiB;
+
+export type ModeAndTimes = Pick<Attributes, 'mode' | 'atime' | 'mtime'>;
+
+export interface SmallFile {
+  data: Buffer[];
+  /** As they were after the read. */
+  attributes: Attributes;
 }
 
 export interface Abilities {
@@ -59,6 +71,10 @@ export interface FileSystem {
   /** In batches, without "." and "..". A name that could lead out of the folder is an error. */
   list(path: string): AsyncIterable<DirectoryEntry[]>;
   open(path: string, options: OpenOptions): Promise<OpenFile>;
+  /** Opens, reads once and closes. That may give fewer than `length` bytes although the file has more. */
+  readSmall(path: string, length: number): Promise<SmallFile>;
+  /** Creates a file, writes once, applies `settings` and closes. Returns what the file then has. */
+  createSmall(path: string, mode: number, data: Buffer[], settings?: ModeAndTimes): Promise<Attributes>;
   setAttributes(path: string, attributes: Attributes): Promise<void>;
   mkdir(path: string, mode: number): Promise<void>;
   rmdir(path: string): Promise<void>;

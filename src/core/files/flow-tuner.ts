@@ -26,8 +26,6 @@ export class FlowTuner {
   private wasFull = false;
   private roundTripsFull = 0;
 
-  
-
   /** The connection has work again after having none. */
   wake(now: number): void {
     this.since = now;

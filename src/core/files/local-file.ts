@@ -113,8 +113,12 @@ export class LocalFile implements OpenFile {
 
 export function attempt<T>(operation: string, path: string, work: Promise<T>): Promise<T> {
   return work.catch((cause: unknown) => {
-    throw new FileError(operation, path, describeCause(cause), errorCode(cause), { cause });
+    throw localError(operation, path, cause);
   });
+}
+
+export function localError(operation: string, path: string, cause: unknown): FileError {
+  return new FileError(operation, path, describeCause(cause), errorCode(cause), { cause });
 }
 
 export function toAttributes({ size, uid, gid, mode, atimeMs, mtimeMs, nlink }: Stats): Attributes {
@@ -134,6 +138,10 @@ export async function applyAttributes<File>(file: File, set: Setters<File>, attr
   if (size !== undefined) await set.truncate(file, size);
   if (uid !== undefined && gid !== undefined) await set.chown(file, uid, gid);
   if (mode !== undefined) await set.chmod(file, mode & 0o7777);
-  // Node takes a negative number to mean now, but a negative string as it stands.
-  if (mtime !== undefined) await set.utimes(file, String(atime ?? mtime), String(mtime));
+  if (mtime !== undefined) await set.utimes(file, ...nodeTimes(atime, mtime));
+}
+
+/** Node takes a negative number to mean now, but a negative string as it stands. */
+export function nodeTimes(atime: number | undefined, mtime: number): [string, string] {
+  return [String(atime ?? mtime), String(mtime)];
 }

@@ -1,15 +1,28 @@
-import { constants, promises as fs, lstatSync, open, openSync, renameSync, statSync } from 'node:fs';
+import {
+  constants,
+  promises as fs,
+  lstatSync,
+  open,
+  openSync,
+  type PathLike,
+  readFileSync,
+  renameSync,
+  type Stats,
+  statSync,
+} from 'node:fs';
 import { promisify } from 'node:util';
-import { ignore } from '../base/async.js';
+import { ignore, unlessThrown } from '../base/async.js';
 import { fromBytes, KiB, MiB, nativePath } from '../base/bytes.js';
 import type { Attributes, DirectoryEntry, DiskSpace } from '../sftp/attributes.js';
-import type { FileSystem, OpenFile, OpenOptions, Place } from './file-system.js';
+import type { FileSystem, ModeAndTimes, OpenFile, OpenOptions, Place, SmallFile } from './file-system.js';
 import { applyAttributes, attempt, LocalFile, toAttributes } from './local-file.js';
+import { createSmallSync, readSmallSync } from './local-small.js';
 import { joinPath, resolvePath } from './paths.js';
 import { quickCall } from './quick-calls.js';
 
 const openDescriptor = promisify(open);
 const LISTING_BATCH = 256;
+const MOST_OPEN_FILES = 2048;
 const ACCESS = { read: constants.O_RDONLY, write: constants.O_WRONLY, 'read-write': constants.O_RDWR };
 const CREATE = { new: constants.O_CREAT | constants.O_EXCL, 'if-missing': constants.O_CREAT };
 
@@ -18,39 +31,23 @@ class LocalFileSystem implements FileSystem {
   readonly abilities = { replace: true, randomWrites: true, sync: true, copyWithin: false };
   readonly requestSize = 256 * KiB;
   readonly capacity = 2 * MiB;
-  // Node raises its soft limit on descriptors to the hard one, which is 4,096 or more nearly everywhere.
-  readonly mostOpenFiles = 900;
+  private descriptors?: number;
+
+  get mostOpenFiles(): number {
+    this.descriptors ??= descriptorLimit();
+    return Math.min(Math.floor(this.descriptors * 0.45), MOST_OPEN_FILES);
+  }
 
   label(path: string): string {
     return path;
   }
 
-  async stat(path: string): Promise<Attributes> {
-    const name = nativePath(path);
-    return toAttributes(
-      await attempt(
-        'stat',
-        path,
-        quickCall(
-          () => statSync(name),
-          () => fs.stat(name),
-        ),
-      ),
-    );
+  stat(path: string): Promise<Attributes> {
+    return examine(path, statSync, fs.stat);
   }
 
-  async lstat(path: string): Promise<Attributes> {
-    const name = nativePath(path);
-    return toAttributes(
-      await attempt(
-        'stat',
-        path,
-        quickCall(
-          () => lstatSync(name),
-          () => fs.lstat(name),
-        ),
-      ),
-    );
+  lstat(path: string): Promise<Attributes> {
+    return examine(path, lstatSync, fs.lstat);
   }
 
   async *list(path: string): AsyncIterable<DirectoryEntry[]> {
@@ -73,6 +70,32 @@ class LocalFileSystem implements FileSystem {
     const regular = create === 'new' || access === 'read';
     const opening = regular ? quickCall(() => openSync(name, flags, mode), onThread) : onThread();
     return new LocalFile(await attempt('open', path, opening), path, regular);
+  }
+
+  readSmall(path: string, length: number): Promise<SmallFile> {
+    const onThreads = async (): Promise<SmallFile> => {
+      const file = await this.open(path, { access: 'read' });
+      try {
+        return { data: await file.read(0, length), attributes: await file.stat() };
+      } finally {
+        await file.close();
+      }
+    };
+    return quickCall(() => readSmallSync(path, length), onThreads);
+  }
+
+  createSmall(path: string, mode: number, data: Buffer[], settings?: ModeAndTimes): Promise<Attributes> {
+    const onThreads = async (): Promise<Attributes> => {
+      const file = await this.open(path, { access: 'write', create: 'new', mode });
+      try {
+        await file.write(0, data);
+        if (settings) await file.setAttributes(settings);
+        return await file.stat();
+      } finally {
+        await file.close();
+      }
+    };
+    return quickCall(() => createSmallSync(path, mode, data, settings), onThreads);
   }
 
   setAttributes(path: string, attributes: Attributes): Promise<void> {
@@ -126,6 +149,26 @@ class LocalFileSystem implements FileSystem {
       availableInodes: ffree,
     };
   }
+}
+
+/** Node raises its soft limit to the hard one, which only Linux tells, and which is ample nearly everywhere else. */
+function descriptorLimit(): number {
+  const limits = unlessThrown(() => readFileSync('/proc/self/limits', 'utf8')) ?? '';
+  return Number(/^Max open files\s+(\d+)/m.exec(limits)?.[1] ?? 2048);
+}
+
+function examine(
+  path: string,
+  here: (name: PathLike) => Stats,
+  onThread: (name: PathLike) => Promise<Stats>,
+): Promise<Attributes> {
+  const name = nativePath(path);
+  const look = (): Promise<Attributes> => onThread(name).then(toAttributes);
+  return attempt(
+    'stat',
+    path,
+    quickCall(() => toAttributes(here(name)), look),
+  );
 }
 
 export const localFiles: FileSystem = new LocalFileSystem();

@@ -69,8 +69,10 @@ export class Pool {
   }
 
   /** The lanes that take new work. */
-  *lanes(): Iterable<Lane> {
-    for (const carrier of this.carriers) if (!carrier.retiring) yield* carrier.lanes;
+  lanes(): Lane[] {
+    const lanes: Lane[] = [];
+    for (const carrier of this.carriers) if (!carrier.retiring) lanes.push(...carrier.lanes);
+    return lanes;
   }
 
   subscribe(listener: (event: PoolEvent) => void): () => void {
@@ -100,7 +102,7 @@ export class Pool {
     const lose = (reason: Error | undefined): void => this.drop(carrier, reason);
     const carrier: Carrier = new Carrier(connection, this.host.name, this.options.server ?? 'sftp', lose);
     await abortable(carrier.addLane(), this.closing.signal);
-    
+
     this.carriers.add(carrier);
     void connection.closed.then(lose);
   }
@@ -137,7 +139,7 @@ export class Pool {
     this.lastLoss = reason;
     if (performance.now() - (this.logins.at(-1) ?? 0) > STEADY_MS) this.progressed();
     carrier.close(reason);
-    if (this.lanes()[Symbol.iterator]().next().done) for (const other of this.carriers) other.retiring = false;
+    if (this.lanes().length === 0) for (const other of this.carriers) other.retiring = false;
     this.onChange();
   }
 

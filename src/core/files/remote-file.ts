@@ -32,8 +32,8 @@ export class RemoteFile implements OpenFile, Sender {
   private readonly earlyCloses: Promise<void>[] = [];
   /** Of a file that is only read: asked for ahead of the reads, behind which the answer would have to queue. */
   private asOpened?: Promise<Attributes>;
-  /** Why no more requests are taken. */
-  private ended?: Error;
+  private closed = false;
+  private lost?: ConnectionLostError;
 
   private constructor(
     private readonly pool: Pool,
@@ -104,11 +104,28 @@ export class RemoteFile implements OpenFile, Sender {
     return this.onAnyHandle((client, handle) => client.fsync(handle));
   }
 
+  /**
+   * Makes the last requests, which move `size` bytes, and closes without waiting for their answers: a server takes
+   * a handle's requests in order (draft-02, 6.1). They must all be sent at once, as the handle may soon be another's.
+   */
+  closeAfter<T>(size: number, requests: (client: SftpClient, handle: Handle) => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      if (this.ended) throw this.refusal();
+      const start = (lane: Lane, handle: Handle): void => {
+        const send = (): Promise<[T, unknown]> => Promise.all([requests(lane.client, handle), this.close()]);
+        this.scheduler.carry(lane, size, this.options.access !== 'read', send).then(([got]) => resolve(got), reject);
+      };
+      this.queue.push({ start, reject });
+      this.scheduler.enqueue(this);
+    });
+  }
+
   async close(): Promise<void> {
-    const lost = this.ended;
-    this.end(new Error(`${quoted(this.path)} is closed`));
+    const { lost } = this;
+    this.closed = true;
+    this.end();
     await Promise.all([...this.earlyCloses, ...[...this.handles.keys()].map((lane) => this.release(lane))]);
-    if (lost instanceof ConnectionLostError) throw lost;
+    if (lost) throw lost;
   }
 
   send(): boolean {
@@ -126,7 +143,8 @@ export class RemoteFile implements OpenFile, Sender {
   lanesChanged(): void {
     for (const lane of this.handles.keys()) {
       if (!this.pool.carriers.has(lane.carrier)) {
-        this.end(new ConnectionLostError(`connection to ${quoted(this.pool.host.name)} lost`));
+        this.lost = new ConnectionLostError(`connection to ${quoted(this.pool.host.name)} lost`);
+        this.end();
         return;
       }
       // The server takes a handle's requests in order (draft-02, 6.1), so this close follows those in flight.
@@ -177,7 +195,7 @@ export class RemoteFile implements OpenFile, Sender {
     writing: boolean,
     call: (client: SftpClient, handle: Handle, at: number, size: number) => Promise<T>,
   ): Promise<T[]> {
-    if (this.ended) throw this.ended;
+    if (this.ended) throw this.refusal();
     const step = length <= this.scheduler.largestRequest ? length : this.scheduler.requestSize;
     const parts: Promise<T>[] = [];
     for (let at = 0; at < length; at += step) {
@@ -198,7 +216,7 @@ export class RemoteFile implements OpenFile, Sender {
 
   private async onAnyHandle<T>(call: (client: SftpClient, handle: Handle) => Promise<T>): Promise<T> {
     const [first] = this.handles;
-    if (this.ended || !first) throw this.ended;
+    if (this.ended || !first) throw this.refusal();
     return call(first[0].client, first[1]);
   }
 
@@ -209,10 +227,18 @@ export class RemoteFile implements OpenFile, Sender {
     return lane.client.close(handle);
   }
 
-  private end(reason: Error): void {
-    this.ended ??= reason;
+  private get ended(): boolean {
+    return this.closed || this.lost !== undefined;
+  }
+
+  /** Made only when needed: an Error costs more than the rest of a close. */
+  private refusal(): Error {
+    return this.lost ?? new Error(`${quoted(this.path)} is closed`);
+  }
+
+  private end(): void {
     this.scheduler.files.delete(this);
-    while (this.queue.length > 0) this.queue.shift()?.reject(reason);
+    while (this.queue.length > 0) this.queue.shift()?.reject(this.refusal());
   }
 }
 

@@ -1,12 +1,13 @@
 import { ignore } from '../base/async.js';
 import { Budget } from '../base/budget.js';
+import { totalLength } from '../base/bytes.js';
 import { quoted } from '../base/text.js';
 import type { Attributes, DirectoryEntry, DiskSpace } from '../sftp/attributes.js';
 import type { SftpClient } from '../sftp/client.js';
 import { FileError } from '../sftp/errors.js';
 import { OpenFlag } from '../sftp/protocol.js';
 import type { Lane, SftpConnection } from './carrier.js';
-import type { Abilities, FileSystem, OpenFile, OpenOptions } from './file-system.js';
+import type { Abilities, FileSystem, ModeAndTimes, OpenOptions, SmallFile } from './file-system.js';
 import type { Tuning } from './link.js';
 import { isPlainName, joinPath } from './paths.js';
 import { Pool, type PoolOptions, type SftpHost } from './pool.js';
@@ -20,6 +21,8 @@ export interface RemoteOptions extends PoolOptions {
   /** Stops the first login. Afterwards, close() stops everything. */
   signal?: AbortSignal;
 }
+
+const FILES_WHILE_WIDENING = 192;
 
 /** A server's files, over as many SFTP sessions and connections as help. */
 export class RemoteFileSystem implements FileSystem {
@@ -58,16 +61,18 @@ export class RemoteFileSystem implements FileSystem {
 
   /** What the server said of itself holds for all its sessions. */
   private first!: SftpClient;
+  private knownAbilities?: Abilities;
 
   get abilities(): Abilities {
     const { first } = this;
-    return {
+    this.knownAbilities ??= {
       replace: first.supports('posixRename'),
       // No server says whether it takes writes out of order, but one that can fsync has real files.
       randomWrites: first.supports('fsync') || first.supports('limits'),
       sync: first.supports('fsync'),
       copyWithin: first.supports('copyData'),
     };
+    return this.knownAbilities;
   }
 
   get requestSize(): number {
@@ -80,7 +85,10 @@ export class RemoteFileSystem implements FileSystem {
 
   /** Leaves handles for listings, and for a copy that has both its ends here. */
   get mostOpenFiles(): number {
-    return Math.max(1, Math.floor(this.first.limits.openHandles * 0.45));
+    const most = Math.max(1, Math.floor(this.first.limits.openHandles * 0.45));
+    // A file stays on the session that opened it, so those about to start must be left their share.
+    for (const carrier of this.pool.carriers) if (carrier.widening) return Math.min(most, FILES_WHILE_WIDENING);
+    return most;
   }
 
   /** A session for requests that this interface lacks. Waits for a lost connection to come back. */
@@ -113,11 +121,31 @@ export class RemoteFileSystem implements FileSystem {
     }
   }
 
-  async open(path: string, options: OpenOptions): Promise<OpenFile> {
+  async open(path: string, options: OpenOptions): Promise<RemoteFile> {
     const spread = options.spread && (options.access === 'read' || this.abilities.randomWrites);
     // No await between choosing a lane and counting the file on it, or a burst of opens would all choose one.
     const lane = this.leastBusyLane() ?? (await this.lane());
     return RemoteFile.open(this.pool, this.scheduler, lane, path, { ...options, spread });
+  }
+
+  async readSmall(path: string, length: number): Promise<SmallFile> {
+    const file = await this.open(path, { access: 'read' });
+    const [data, attributes] = await file.closeAfter(length, (client, handle) =>
+      Promise.all([client.readOnce(handle, 0, length), client.fstat(handle)]),
+    );
+    return { data: data ? [data] : [], attributes };
+  }
+
+  async createSmall(path: string, mode: number, data: Buffer[], settings?: ModeAndTimes): Promise<Attributes> {
+    const file = await this.open(path, { access: 'write', create: 'new', mode });
+    const [, , attributes] = await file.closeAfter(totalLength(data), (client, handle) =>
+      Promise.all([
+        data.length > 0 && client.write(handle, 0, data),
+        settings && client.fsetstat(handle, settings),
+        client.fstat(handle),
+      ]),
+    );
+    return attributes;
   }
 
   setAttributes(path: string, attributes: Attributes): Promise<void> {
@@ -200,9 +228,12 @@ export class RemoteFileSystem implements FileSystem {
   }
 
   private leastBusyLane(): Lane | undefined {
-    const busyness = (lane: Lane): number => lane.openFiles + lane.client.requestsInFlight;
     let best: Lane | undefined;
     for (const lane of this.pool.lanes()) if (!best || busyness(lane) < busyness(best)) best = lane;
     return best;
   }
+}
+
+function busyness({ openFiles, client }: Lane): number {
+  return openFiles + client.requestsInFlight;
 }

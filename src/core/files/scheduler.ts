@@ -1,4 +1,4 @@
-import { KiB } from '../base/bytes.js';
+import { KiB, MiB } from '../base/bytes.js';
 import type { Lane } from './carrier.js';
 import { connectionsToAdd, NEAR_CEILING, SHORT_LINK_MS } from './growth.js';
 import { type LinkStatus, TUNING_RANGES, type Tuning } from './link.js';
@@ -6,6 +6,8 @@ import type { Pool } from './pool.js';
 
 const REVIEW_MS = 100;
 const PAGE = 4 * KiB;
+const LONG_UPLOAD = 64 * MiB;
+const LANES_FOR_SMALL_WRITES = 6;
 /** With no word on how much work is left, a queue that has lasted this long is taken to go on. */
 const LASTING_BACKLOG_MS = 250;
 
@@ -50,7 +52,7 @@ export class Scheduler {
     if (this.tuning.requestSize) return this.largestRequest;
     const size = Math.min(
       this.largestRequest,
-      Math.max(32 * KiB, this.sum((c) => c.tuner.budget) / this.pool.carriers.size / 12 || 0),
+      Math.max(32 * KiB, this.sum((c) => c.tuner.budget) / this.pool.carriers.size / 8 || 0),
     );
     return size > PAGE ? size - (size % PAGE) : size;
   }
@@ -152,19 +154,28 @@ export class Scheduler {
         : connectionsToAdd(facts);
     if (this.pool.mayGrow) for (let i = 0; i < toAdd; i++) this.pool.grow();
     for (const carrier of active.slice(pinned ?? Infinity)) carrier.retiring = true;
+    // On a short link, a second server process takes in data while the first is waiting for its disk.
+    const worthALane = this.roundTripMs >= SHORT_LINK_MS ? NEAR_CEILING : writing ? LONG_UPLOAD : Infinity;
     for (const carrier of this.pool.carriers) {
       // The budget bounds what is asked for, so the window can be lax. With pinned requests, it has to do the bounding.
       carrier.openWindows(this.tuning.requests ? 1.1 : 4);
       if (carrier.retiring) {
         if (carrier.lanes.every((lane) => lane.openFiles + lane.client.requestsInFlight === 0)) this.pool.drop(carrier);
-      } else if (
-        this.roundTripMs >= SHORT_LINK_MS &&
-        bytesLeft > NEAR_CEILING &&
-        this.windowIsFixed(carrier.lanes[0])
-      ) {
-        carrier.widen(() => this.lanesChanged());
+      } else if (bytesLeft > worthALane && this.windowIsFixed(carrier.lanes[0])) {
+        carrier.widen(2, () => this.lanesChanged());
       }
     }
+  }
+
+  /**
+   * Small writes queue up in the server, whose buffers are copied whole each time they grow (sshbuf_allocate), at a
+   * cost of the square of their size. Several short queues are far cheaper than one long one.
+   */
+  expectSmallWrites(): void {
+    if (this.leastRoundTripMs < SHORT_LINK_MS) return;
+    this.writing = true;
+    for (const carrier of this.pool.carriers)
+      if (this.windowIsFixed(carrier.lanes[0])) carrier.widen(LANES_FOR_SMALL_WRITES, () => this.lanesChanged());
   }
 
   /** Whether the pinned requests are more than the connections there are can carry. */

@@ -80,26 +80,26 @@ export class SftpClient {
   }
 
   /** Returns fewer than `length` bytes only at the end of the file: after a short read it asks for the rest. */
-  async read({ id, path }: Handle, offset: number, length: number): Promise<Buffer[]> {
+  async read(handle: Handle, offset: number, length: number): Promise<Buffer[]> {
     const pieces: Buffer[] = [];
     for (let got = 0; got < length; ) {
-      const reply = await this.exchange.request(Packet.READ, (f) =>
-        f
-          .string(id)
-          .uint64(offset + got)
-          .uint32(length - got),
-      );
-      if (this.atEnd(reply, 'read', path, Packet.DATA)) break;
-      const data = reply.fields.bytes();
-      const size = data.length;
-      // Taking an empty reply for the end would cut the file short, and asking again might never end.
-      if (size === 0 || size > length - got) {
-        throw new ProtocolError(`read ${quoted(this.label(path))}: the server sent ${size} bytes for ${length - got}`);
-      }
+      const data = await this.readOnce(handle, offset + got, length - got);
+      if (!data) break;
       pieces.push(data);
-      got += size;
+      got += data.length;
     }
     return pieces;
+  }
+
+  /** Undefined at the end of the file. */
+  async readOnce({ id, path }: Handle, offset: number, length: number): Promise<Buffer | undefined> {
+    const reply = await this.exchange.request(Packet.READ, (f) => f.string(id).uint64(offset).uint32(length));
+    if (this.atEnd(reply, 'read', path, Packet.DATA)) return undefined;
+    const data = reply.fields.bytes();
+    // Taking an empty reply for the end would cut the file short, and asking again might never end.
+    if (data.length === 0 || data.length > length)
+      throw new ProtocolError(`read ${quoted(this.label(path))}: the server sent ${data.length} bytes for ${length}`);
+    return data;
   }
 
   async write({ id, path }: Handle, offset: number, pieces: readonly Buffer[]): Promise<void> {
@@ -136,7 +136,7 @@ export class SftpClient {
     const handle = toHandle(await this.call('list', path, Packet.OPENDIR, (f) => f.string(path), Packet.HANDLE), path);
     let total = 0;
     try {
-      for (let width = 2, ended = false; !ended; width = Math.min(width * 4, MOST_LISTINGS_IN_FLIGHT)) {
+      for (let width = 4, ended = false; !ended; width = Math.min(width * 4, MOST_LISTINGS_IN_FLIGHT)) {
         const requests = Array.from({ length: width }, () =>
           this.exchange.request(Packet.READDIR, (f) => f.string(handle.id)),
         );

@@ -57,7 +57,7 @@ export async function pairUp(
   const madeByUs = journal.recall(TARGET_RECORD)?.state === 'named' && (await fromFolder().catch(ifRefused));
   const named = (source: Place, target: string): CopyPair[] => {
     if (run.options.recursive) journal.record({ file: TARGET_RECORD, state: 'named' });
-    return [{ source, target }];
+    return [{ source, target, absent: !existing }];
   };
   const isFolder = existing !== undefined && kindOf(existing) === 'folder' && !madeByUs;
   if (!isFolder && only && !path.endsWith('/')) return named(only, path);

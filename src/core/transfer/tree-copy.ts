@@ -1,20 +1,27 @@
 import { posix } from 'node:path';
+import { ignore } from '../base/async.js';
 import { Budget } from '../base/budget.js';
 import type { FileSystem, Place } from '../files/file-system.js';
 import { ifRefused } from '../files/file-system.js';
 import { isWithin, joinPath } from '../files/paths.js';
+import { RemoteFileSystem } from '../files/remote.js';
+import { type DirectoryEntry, kindOf } from '../sftp/attributes.js';
 import { FileError } from '../sftp/errors.js';
-import { FileCopy } from './file-copy.js';
+import { FileCopy, planDraft } from './file-copy.js';
 import { Folders } from './folders.js';
 import type { Journal } from './journal.js';
 import { demandsOf } from './journal-format.js';
 import { copyLink } from './links.js';
 import type { Run } from './run.js';
+import { SmallFiles } from './small-files.js';
 import { inspectTarget, type Target, type TargetHints } from './target.js';
 import { TaskQueue } from './task-queue.js';
 import { type Found, Walker } from './walk.js';
 
 const FOLDERS_AT_ONCE = 32;
+const MANY_FILES = 100;
+/** A guess, for a folder that has not been listed yet. */
+const FILES_A_FOLDER = 10;
 /** How far the walk may run ahead of the copy: far enough for a fair total, at a bounded cost in memory. */
 const MOST_FILES_WAITING = 20_000;
 /** Files under way for each millisecond of round trip. More than it takes to hide the wait only costs memory. */
@@ -26,6 +33,8 @@ const OPEN_TIME_FACTOR = 4;
 export interface CopyPair {
   source: Place;
   target: string;
+  /** The target has just been seen to lead nowhere. */
+  absent?: boolean;
 }
 
 interface Job extends TargetHints {
@@ -37,11 +46,13 @@ interface Job extends TargetHints {
 export class TreeCopy {
   private readonly walker: Walker;
   private readonly folders: Folders;
+  private readonly smallFiles: SmallFiles;
   private readonly folderQueue: TaskQueue<Job>;
   private readonly fileQueue: TaskQueue<Job>;
   private readonly links: Job[] = [];
   /** Large files go a few at a time, so that they finish one by one and new connections get their share. */
   private readonly openBytes: Budget;
+  private listed = 0;
 
   private constructor(
     private readonly run: Run,
@@ -51,6 +62,7 @@ export class TreeCopy {
   ) {
     this.walker = new Walker(run);
     this.folders = new Folders(run);
+    this.smallFiles = new SmallFiles(run, journal);
     this.folderQueue = new TaskQueue(
       () => FOLDERS_AT_ONCE,
       (job) => this.guarded(job.source, () => this.copyFolder(job)),
@@ -77,11 +89,12 @@ export class TreeCopy {
     this.run.progress.counting++;
     const operands = new TaskQueue<CopyPair>(
       () => 512,
-      ({ source, target }) =>
+      ({ source, target, absent }) =>
         this.guarded(source, async () => {
           const found = await this.walker.operand(source);
           if (found?.kind === 'folder' && source.files === this.files) await this.refuseIntoItself(found, target);
-          if (found) this.add({ source: found, target });
+          // A file's target may still be a link that leads nowhere.
+          if (found) this.add({ source: found, target, inNewFolder: absent && found.kind === 'folder' });
         }),
     );
     for (const pair of pairs) operands.push(pair);
@@ -104,8 +117,11 @@ export class TreeCopy {
     const { source, target } = job;
     this.run.options.onFolder?.(source.path, source.relative);
     const depth = source.relative ? source.relative.split('/').length : 0;
-    const inNewFolder = await this.folders.make({ files: this.files, path: target }, source.attributes, depth, job);
-    await this.walker.list(source, async (entries) => {
+    const making = this.folders.make({ files: this.files, path: target }, source.attributes, depth, job);
+    making.catch(ignore);
+    const listing = this.walker.list(source, async (entries) => {
+      this.noteListed(entries);
+      const inNewFolder = await making;
       const added = entries.map((entry) => {
         const path = joinPath(source.path, entry.name);
         return this.guarded({ files: source.files, path }, async () => {
@@ -123,6 +139,15 @@ export class TreeCopy {
       await Promise.all(added);
       await this.fileQueue.drainTo(MOST_FILES_WAITING);
     });
+    await listing.finally(() => making);
+  }
+
+  private noteListed(entries: DirectoryEntry[]): void {
+    const { sync, dryRun } = this.run.options;
+    const wereFew = this.listed < MANY_FILES;
+    for (const { attributes } of entries) this.listed += kindOf(attributes) === 'folder' ? FILES_A_FOLDER : 1;
+    if (wereFew && this.listed >= MANY_FILES && !sync && !dryRun && this.files instanceof RemoteFileSystem)
+      this.files.scheduler.expectSmallWrites();
   }
 
   private async copyEntry(job: Job): Promise<void> {
@@ -150,7 +175,11 @@ export class TreeCopy {
         run.signal.throwIfAborted();
         const shown = run.progress.begin(source.relative || posix.basename(source.path), size);
         try {
-          report(await new FileCopy(run, this.journal, key, source, target, shown).perform(), shown.done);
+          const plan = planDraft(run, key, source.attributes, target);
+          if (this.smallFiles.suits(source, plan) && (await this.smallFiles.copy(source, plan))) {
+            run.progress.advance(shown, size, size);
+            report('copied');
+          } else report(await new FileCopy(run, this.journal, key, source, target, shown).perform(), shown.done);
         } finally {
           run.progress.end(shown);
         }

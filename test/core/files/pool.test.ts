@@ -1,7 +1,10 @@
 import { renameSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { deferred } from '../../../src/core/base/async.js';
 import { RemoteFileSystem } from '../../../src/core/files/remote.js';
+import { Packet } from '../../../src/core/sftp/protocol.js';
 import { resolveHost } from '../../../src/core/ssh/resolve.js';
+import { oddHost } from '../../support/odd-sftp.js';
 import { onCleanUp, writeFiles } from '../../support/scratch.js';
 import { startSshd } from '../../support/sshd.js';
 import { snapshot } from '../../support/trees.js';
@@ -50,6 +53,21 @@ describe('the pool', () => {
     };
     await finished;
     expect([most > 150, snapshot(to)]).toEqual([true, snapshot(from)]);
+  });
+
+  test('pinned connections log in while the first is still starting SFTP', async () => {
+    const { promise: othersCame, resolve } = deferred();
+    const odd = oddHost();
+    const held = oddHost(({ type }) => (type === Packet.INIT ? othersCame : undefined));
+    let logins = 0;
+    const connect = () => {
+      if (++logins === 3) resolve(undefined);
+      return (logins === 1 ? held : odd).connect();
+    };
+    const files = await RemoteFileSystem.connect({ ...odd, repeatable: true, connect }, { tuning: { connections: 3 } });
+    onCleanUp(() => files.close());
+    await expect.poll(() => files.scheduler.status().connections).toBe(3);
+    expect(logins).toBe(3);
   });
 
   test('pinned requests and their size are obeyed', async () => {

@@ -20,6 +20,19 @@ test.each([
   expect(settledBudget(ceiling * MiB) / MiB).toSatisfy((budget) => budget >= least && budget <= most);
 });
 
+test('connections that share a full link queue less than a round trip of data in it', () => {
+  const [linkCarries, roundTripMs] = [6 * MiB, 50];
+  const tuners = Array.from({ length: 4 }, () => new FlowTuner());
+  const inFlight = () => tuners.reduce((total, { budget }) => total + budget, 0);
+  let most = 0;
+  for (let now = 10; now < 200 * roundTripMs; now += 10) {
+    const share = Math.min(1, linkCarries / inFlight());
+    for (const tuner of tuners) tuner.delivered((tuner.budget * share * 10) / roundTripMs, true, roundTripMs, now);
+    most = Math.max(most, inFlight());
+  }
+  expect([inFlight() > linkCarries, most < 2 * linkCarries]).toEqual([true, true]);
+});
+
 const longLink = { connections: 1, roundTripMs: 150, bytesPerRoundTrip: 0, bytesLeft: 512 * MiB, loginAgesMs: [1500] };
 
 test.each([

@@ -147,7 +147,7 @@ export class Dialogue {
     if (!this.compresses) this.send(encodeMessage(IGNORE, ['']));
   }
 
-  private readonly flush =  (): void => {
+  private readonly flush = (): void => {
     if (this.packets.paused || !this.socket.writable || this.socket.readableEnded) return;
     for (const payload of this.held.splice(0)) {
       const packet = this.packets.allocate(payload.length);
