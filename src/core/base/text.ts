@@ -25,6 +25,11 @@ export function shellQuote(word: string): string {
   return /^[\w@+:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }
 
+/** Printable text as part of an unquoted word, for any shell. */
+export function backslashed(text: string): string {
+  return text.replace(/[^\w@%+=:,./\P{ASCII}-]/gu, '\\$&');
+}
+
 /** A file that a person saved, as clean text: UTF-16 is decoded, a byte-order mark dropped, lines end in \n. */
 export function decodeTextFile(bytes: Buffer): string {
   const encoding = utf16Encoding(bytes);

@@ -1,4 +1,5 @@
 import { ignore } from '../base/async.js';
+import { backslashed } from '../base/text.js';
 import { joinPath } from '../files/paths.js';
 import { retrying } from '../files/retry.js';
 import { type DirectoryEntry, kindOf } from '../sftp/attributes.js';
@@ -35,11 +36,13 @@ export class Completer {
     const blank = { text: '', pattern: '', source: '', start: line.length };
     const word = (end === line.length ? words.pop() : undefined) ?? blank;
     const kind = shellEscape ? 'local' : kindAfter(words);
-    const { text, choices } = await this.completeWord(word, kind);
+    const forShell = shellEscape || words[0]?.text.toLowerCase() === 'lls';
+    const { text, choices } = await this.completeWord(word, kind, forShell);
     return { text: typed.slice(0, typed.length - word.source.length) + text, choices };
   }
 
-  private async completeWord(word: Word, kind: OperandKind | undefined): Promise<Completion> {
+  /** `forShell`: the line goes to the user's shell, which gives a meaning to far more characters than sftp does. */
+  private async completeWord(word: Word, kind: OperandKind | undefined, forShell: boolean): Promise<Completion> {
     if (kind === undefined || kind === 'number') return { text: word.source, choices: [] };
     if (kind === 'command') {
       const choices = commandNames.filter((name) => name.startsWith(word.text.toLowerCase()) && /^\w/.test(name));
@@ -52,10 +55,13 @@ export class Completer {
     const names = await this.namesIn(side, path, word.text.slice(folder.length));
     const choices = kind.endsWith('folder') ? names.filter((name) => name.endsWith('/')) : names;
     const whole = folder + commonStart(choices);
-    if (choices.length === 0 || whole === '') return { text: word.source, choices };
+    // A backslash does not keep a line break.
+    if (choices.length === 0 || whole === '' || (forShell && whole.includes('\n')))
+      return { text: word.source, choices };
     const finished = choices.length === 1 && !whole.endsWith('/');
     // A name that starts with a dash would be read as flags, however it was quoted.
     const [lead, rest] = startsAtHome(word) ? ['~/', whole.slice(2)] : [whole.startsWith('-') ? './' : '', whole];
+    if (forShell) return { text: lead + backslashed(rest) + (finished ? ' ' : ''), choices };
     const spelled = rest && quoteWord(rest, word.openQuote);
     const text = finished ? `${spelled} ` : word.openQuote ? spelled.slice(0, -1) : spelled;
     return { text: lead + text, choices };

@@ -31,7 +31,7 @@ export interface Frontend {
   print(text: string): void;
   list(listing: Listing): void;
   /** A file's content, piece by piece. The pieces are used again once this resolves. */
-  write(pieces: readonly Buffer[]): Promise<void>;
+  write(pieces: readonly Buffer[], signal: AbortSignal): Promise<void>;
   warn(text: string): void;
   report(error: Error): void;
   /** Shows a transfer to its end, and reports each of its failures. */

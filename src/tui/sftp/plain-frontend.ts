@@ -1,6 +1,8 @@
 import { type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { StringDecoder } from 'node:string_decoder';
+import { setImmediate } from 'node:timers/promises';
+import { KiB } from '../../core/base/bytes.js';
 import { InterruptedError } from '../../core/base/errors.js';
 import { printable } from '../../core/base/text.js';
 import type { PoolEvent } from '../../core/files/pool.js';
@@ -14,6 +16,8 @@ import type { Terminal } from '../terminal.js';
 import { type LiveView, showWhenDue } from '../transfer/live.js';
 import { eventLine, summaryLine } from '../transfer/messages.js';
 import { plainListing } from './listing.js';
+
+const SCREENFUL = 16 * KiB;
 
 export interface Streams {
   /** "tsh sftp", as messages begin. */
@@ -51,10 +55,16 @@ export class PlainFrontend implements Frontend {
     if (listing.entries.length > 0) this.print(this.layOut(listing, this.columns || 80).join('\n'));
   }
 
-  write(pieces: readonly Buffer[]): Promise<void> {
+  async write(pieces: readonly Buffer[], signal: AbortSignal): Promise<void> {
     const { stdout } = this.streams;
-    const safe = (): Buffer => Buffer.from(printableText(this.decoder.write(Buffer.concat(pieces))));
-    return writerOf(stdout, 'standard output').write(0, stdout.isTTY ? [safe()] : pieces);
+    if (!stdout.isTTY) return writerOf(stdout, 'standard output').write(0, pieces);
+    // A write to a terminal blocks, and Ctrl-C is heard only between two.
+    const bytes = Buffer.concat(pieces);
+    for (let at = 0; at < bytes.length; at += SCREENFUL) {
+      signal.throwIfAborted();
+      stdout.write(printableText(this.decoder.write(bytes.subarray(at, at + SCREENFUL))));
+      await setImmediate();
+    }
   }
 
   warn(text: string): void {

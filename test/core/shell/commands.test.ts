@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync, statSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { InterruptedError } from '../../../src/core/base/errors.js';
 import { commandNames } from '../../../src/core/shell/builtins/all.js';
 import { Completer } from '../../../src/core/shell/completion.js';
 import { until } from '../../support/process.js';
@@ -237,4 +238,27 @@ test('Tab completes commands, and paths on the side that each operand is on', as
   for (const [typed, completed] of Object.entries(expected))
     expect((await completer.complete(typed)).text).toBe(completed);
   expect((await completer.complete('cd ')).choices).toEqual(['link/', 'my dir/']);
+});
+
+test.for(['!ls ', 'lls ', '!ls "', "LLS '"])(
+  'after %s, Tab quotes a name for the shell that will read it',
+  async (start) => {
+    const name = 'x $(>ran)`>ran`;&|\'"\\#*!';
+    const { shell, run, local } = await openShell({ localFiles: { [name]: '' } });
+    const { text: line } = await new Completer(shell).complete(`${start}x`);
+    await run(`${line}>listed`);
+    expect([readdirSync(local).sort(), text(local, 'listed')]).toEqual([['listed', name], `${name}\n`]);
+  },
+);
+
+test('an interrupt stops cat on a terminal within a screenful', async () => {
+  const { shell } = await openShell({ remoteFiles: { f: 'x'.repeat(2_000_000) } });
+  const stop = new AbortController();
+  let shown = 0;
+  Object.assign(shell.frontend.streams.stdout, { isTTY: true }).on('data', (piece) => {
+    shown += piece.length;
+    setImmediate(() => stop.abort(new InterruptedError()));
+  });
+  await expect(shell.run('cat f', stop.signal)).rejects.toThrow('interrupted');
+  expect(shown).toBeLessThanOrEqual(16 * 1024);
 });

@@ -1,4 +1,4 @@
-import { printable } from '../../../core/base/text.js';
+import { backslashed, printable } from '../../../core/base/text.js';
 import { type Candidate, isOpen } from './candidates.js';
 import type { Line, Quote, Shell } from './line.js';
 
@@ -33,7 +33,7 @@ function bash(candidates: Candidate[], { quote, dangling }: Line, [piece = '', t
 export function quoteForBash(text: string, quote: Quote): string {
   if (quote === "'") return text.replaceAll("'", "'\\''");
   if (quote === '"') return text.replace(/["$`\\]/g, '\\$&').replaceAll('!', '"\\!"');
-  return text.replace(/[^\w@%+=:,./\P{ASCII}-]/gu, '\\$&');
+  return backslashed(text);
 }
 
 function zsh(candidates: Candidate[]): string[] {

@@ -33,8 +33,8 @@ async function cat(call: Call, operand: Operand): Promise<void> {
   const kind = kindOf(attributes);
   // Opening a pipe would hold up the server, and every later command with it.
   if (!['file', 'link', 'unknown'].includes(kind)) throw new FileError('read', files.label(path), `it is a ${kind}`);
-  const { frontend, signal, shell } = call;
-  const writer = { write: (_offset: number, pieces: readonly Buffer[]) => frontend.write(pieces) };
+  const { signal, shell } = call;
+  const writer = { write: (_offset: number, pieces: readonly Buffer[]) => call.frontend.write(pieces, signal) };
   const options = { signal, bytesPerSecond: shell.settings.transfers.bytesPerSecond };
   await new Run({ source: files.label(path), target: '-' }, options, async (run) => {
     run.begin([files]);
