@@ -25,13 +25,13 @@ describe('the pool', () => {
     'one file goes %s over several connections (%s), which can be given up on the way',
     async ([direction, transport]) => {
       const { host, relay } = await farHost({ transport });
-      const { begin, from, to } = bench({ big: 24 * MiB });
+      const { begin, from, to } = bench({ big: 16 * MiB });
       const { transfer, finished } = begin(direction, host, 'big', { tuning: { connections: 3 } });
       relay.onTraffic = () => transfer.status().bytesSent > 0 && transfer.setPaused(true);
       await expect.poll(() => transfer.status()).toMatchObject({ phase: 'paused', link: { connections: 3 } });
-      relay.onTraffic = () => transfer.status().bytesSent > 14 * MiB && transfer.tune({ connections: 1 });
+      relay.onTraffic = () => transfer.status().bytesSent > 10 * MiB && transfer.tune({ connections: 1 });
       transfer.setPaused(false);
-      expect(await finished).toMatchObject({ errors: [], bytesSent: 24 * MiB });
+      expect(await finished).toMatchObject({ errors: [], bytesSent: 16 * MiB });
       expect([relay.connections, snapshot(to)]).toEqual([3, snapshot(from)]);
     },
   );

@@ -55,11 +55,14 @@ test('a GPT with right checksums and any numbers never gives a partition outside
   };
   const disk = await partitioned(GPT_LAYOUT);
   expect(sealed(Buffer.from(disk)).equals(disk)).toBe(true);
-  await refusesOrPasses(
-    damagedCopies(disk, fields).map(sealed),
-    (bytes) => findPartition(sourceOf(bytes), 7),
-    withinInput,
-  );
+  const shaped = fc.tuple(fc.nat(8), fc.nat(200)).map(([count, entrySize]) => {
+    const copy = Buffer.from(disk);
+    copy.writeUInt32LE(count, HEADER + 80);
+    copy.writeUInt32LE(entrySize, HEADER + 84);
+    return copy;
+  });
+  const disks = fc.oneof(damagedCopies(disk, fields), shaped).map(sealed);
+  await refusesOrPasses(disks, (bytes) => findPartition(sourceOf(bytes), 7), withinInput, 250);
 });
 
 test('a damaged GPT never gives another stretch than the partition', async () => {

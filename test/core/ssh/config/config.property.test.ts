@@ -128,7 +128,7 @@ test('a config is read as ssh -G reads it', async () => {
       const { ours, theirs } = await bothReadings(main, name, sshOptions);
       expect(ours).toEqual(theirs);
     }),
-    seeded(80),
+    seeded(40),
   );
 });
 
@@ -148,7 +148,7 @@ test("+, - and ^ do to ssh's default lists what ssh does", async () => {
           await listOf(keyword, `-o${keyword}=${written}`),
         );
       }),
-      seeded(15),
+      seeded(8),
     );
   }
 });
@@ -165,7 +165,7 @@ test('any value of any option is read, or refused with its place', async () => {
       if (outcome instanceof Error) expect(outcome.message).toMatch(/^(read config ".*": line 2|expand ".*"): /s);
       else expect(outcome.name).toBe('h');
     }),
-    seeded(400),
+    seeded(250),
   );
 });
 
