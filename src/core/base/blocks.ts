@@ -17,6 +17,12 @@ export function takeBlock(size: number): Buffer {
   return Buffer.from(memory, 0, size);
 }
 
+export function copyToBlock(bytes: Buffer): Buffer {
+  const block = takeBlock(bytes.length);
+  block.set(bytes);
+  return block;
+}
+
 /** Takes back those of the buffers that are parts of blocks. Nothing may refer to them any more. */
 export function giveBlocks(pieces: readonly Buffer[]): void {
   for (const { buffer } of pieces) {

@@ -1,5 +1,6 @@
 import { Duplex } from 'node:stream';
 import { ignore } from '../../base/async.js';
+import { copyToBlock } from '../../base/blocks.js';
 import { GiB, KiB, MiB, totalLength } from '../../base/bytes.js';
 import type { FieldReader } from '../../base/field-reader.js';
 import type { Channel } from '../connection.js';
@@ -130,7 +131,7 @@ export class MuxChannel extends Duplex implements Channel {
     if (this.endReceived || this.destroyed) return true;
     if (extendedType !== undefined) this.onExtendedData(data, extendedType);
     else if (this.borrower) this.borrower(data);
-    else this.push(Buffer.from(data));
+    else this.push(copyToBlock(data));
     this.giveCredit();
     return true;
   }
