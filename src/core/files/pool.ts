@@ -36,6 +36,8 @@ export class Pool {
   /** When each login began. */
   readonly logins: number[] = [];
   opening = 0;
+  /** Of a new connection. A session that is asked for later has to wait behind the data, in TCP's slow start. */
+  lanesAtStart = 1;
   /** Called when a lane has come or gone. */
   onChange: () => void = ignore;
 
@@ -101,7 +103,9 @@ export class Pool {
   private async adopt(connection: SftpConnection): Promise<void> {
     const lose = (reason: Error | undefined): void => this.drop(carrier, reason);
     const carrier: Carrier = new Carrier(connection, this.host.name, this.options.server ?? 'sftp', lose);
-    await abortable(carrier.addLane(), this.closing.signal);
+    const starting = carrier.addLane();
+    if (this.lanesAtStart > 1) carrier.widen(this.lanesAtStart, () => this.onChange());
+    await abortable(starting, this.closing.signal);
 
     this.carriers.add(carrier);
     void connection.closed.then(lose);

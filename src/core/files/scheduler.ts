@@ -7,6 +7,9 @@ import type { Pool } from './pool.js';
 const REVIEW_MS = 100;
 const PAGE = 4 * KiB;
 const LONG_UPLOAD = 64 * MiB;
+// Writes queue up in sshd and in its SFTP server, which copy a whole buffer each time it grows (sshbuf_allocate), at a
+// cost of the square of its size. So several short queues are far cheaper than one long one.
+const LANES_FOR_WRITES = 3;
 const LANES_FOR_SMALL_WRITES = 6;
 /** With no word on how much work is left, a queue that has lasted this long is taken to go on. */
 const LASTING_BACKLOG_MS = 250;
@@ -154,28 +157,31 @@ export class Scheduler {
         : connectionsToAdd(facts);
     if (this.pool.mayGrow) for (let i = 0; i < toAdd; i++) this.pool.grow();
     for (const carrier of active.slice(pinned ?? Infinity)) carrier.retiring = true;
-    // On a short link, a second server process takes in data while the first is waiting for its disk.
-    const worthALane = this.roundTripMs >= SHORT_LINK_MS ? NEAR_CEILING : writing ? LONG_UPLOAD : Infinity;
+    this.pool.lanesAtStart = this.lanesFor(bytesLeft);
     for (const carrier of this.pool.carriers) {
       // The budget bounds what is asked for, so the window can be lax. With pinned requests, it has to do the bounding.
       carrier.openWindows(this.tuning.requests ? 1.1 : 4);
       if (carrier.retiring) {
         if (carrier.lanes.every((lane) => lane.openFiles + lane.client.requestsInFlight === 0)) this.pool.drop(carrier);
-      } else if (bytesLeft > worthALane && this.windowIsFixed(carrier.lanes[0])) {
-        carrier.widen(2, () => this.lanesChanged());
+      } else if (this.pool.lanesAtStart > 1) {
+        carrier.widen(this.pool.lanesAtStart, () => this.lanesChanged());
       }
     }
   }
 
-  /**
-   * Small writes queue up in the server, whose buffers are copied whole each time they grow (sshbuf_allocate), at a
-   * cost of the square of their size. Several short queues are far cheaper than one long one.
-   */
+  /** Hundreds of small files are about to be written. */
   expectSmallWrites(): void {
-    if (this.leastRoundTripMs < SHORT_LINK_MS) return;
     this.writing = true;
-    for (const carrier of this.pool.carriers)
-      if (this.windowIsFixed(carrier.lanes[0])) carrier.widen(LANES_FOR_SMALL_WRITES, () => this.lanesChanged());
+    if (this.leastRoundTripMs < SHORT_LINK_MS || !this.windowIsFixed()) return;
+    for (const carrier of this.pool.carriers) carrier.widen(LANES_FOR_SMALL_WRITES, () => this.lanesChanged());
+  }
+
+  /** The least that each connection should have. */
+  private lanesFor(bytesLeft: number): number {
+    if (!this.windowIsFixed()) return 1;
+    if (this.roundTripMs >= SHORT_LINK_MS) return bytesLeft <= NEAR_CEILING ? 1 : this.writing ? LANES_FOR_WRITES : 2;
+    // A second server process takes in data while the first waits for its disk.
+    return this.writing && bytesLeft > LONG_UPLOAD ? 2 : 1;
   }
 
   /** Whether the pinned requests are more than the connections there are can carry. */
@@ -184,8 +190,9 @@ export class Scheduler {
   }
 
   /** The server's window is always fixed. The system's ssh fixes ours too, and may log in again for each session. */
-  private windowIsFixed(lane: Lane | undefined): boolean {
-    return lane?.session.setReceiveWindow ? this.writing : this.pool.host.repeatable;
+  private windowIsFixed(): boolean {
+    if (!this.firstLane) return false;
+    return this.firstLane.session.setReceiveWindow ? this.writing : this.pool.host.repeatable;
   }
 
   private bytesLeft(now: number): number {
