@@ -25,7 +25,7 @@ import { Agent } from '../../src/core/ssh/keys/agent.js';
 import { oddHost, packet } from '../support/odd-sftp.js';
 import { run } from '../support/process.js';
 import { onCleanUp, scratchFolder, writeFiles } from '../support/scratch.js';
-import { sourceOf } from './nbd/formats/samples.js';
+import { enter, sourceOf } from './nbd/formats/samples.js';
 import { startStack } from './nbd/support/stack.js';
 import { scriptedServer } from './ssh/channels/scripted-server.js';
 import { hostAt, hostWith, refusal } from './ssh/login/support/login.js';
@@ -175,15 +175,6 @@ describe('a disk', () => {
     for (const client of clients) client.destroy();
     await Promise.all(served);
   });
-
-  /** Writes an entry of the MBR-like table in a sector. */
-  function enter(disk, sector, slot, type, start, sectors) {
-    const at = sector * 512 + 446 + slot * 16;
-    disk[at + 4] = type;
-    disk.writeUInt32LE(start, at + 8);
-    disk.writeUInt32LE(sectors, at + 12);
-    disk.writeUInt16LE(0xaa55, sector * 512 + 510);
-  }
 
   test('has 1,024 logical partitions', async () => {
     const disk = Buffer.alloc(1100 * 512);

@@ -77,8 +77,8 @@ const REPLIES = [
   [Packet.EXTENDED_REPLY, (fields) => fields.string(owner).string(owner)],
   handle,
   [Packet.NAME, names],
-  status(Status.EOF),
-  status(Status.OK),
+  // For the requests that the listing makes ahead.
+  ...Array(32).fill(status(Status.EOF)),
 ].map(([type, fill], i) => frame(packet(type, i === 0 ? 3 : i - 1, fill)));
 
 /** Makes a request for each kind of reply. The server ends when it has nothing more to say. */
@@ -117,7 +117,7 @@ test('a damaged reply of any kind is read or refused, and its error is safe to p
       ({ content }) => content.length <= 9,
       (error) => error instanceof TshError && !/\p{Cc}/u.test(error.message),
     );
-  await fc.assert(fc.asyncProperty(fc.noBias(fc.nat(REPLIES.length - 1)), damage(), holds), seeded(500));
+  await fc.assert(fc.asyncProperty(fc.noBias(fc.nat(REPLIES.length - 32)), damage(), holds), seeded(500));
 });
 
 test('a reply reads the same however the stream cuts it up', async () => {

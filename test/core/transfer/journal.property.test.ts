@@ -6,7 +6,7 @@ import { Claim } from '../../../src/core/transfer/claims.js';
 import { Journal } from '../../../src/core/transfer/journal.js';
 import { parseJournal } from '../../../src/core/transfer/journal-format.js';
 import { Ranges } from '../../../src/core/transfer/ranges.js';
-import { seeded } from '../../support/property.js';
+import { damagedCopies, seeded } from '../../support/property.js';
 import { scratchFolder } from '../../support/scratch.js';
 
 const FIXTURE = 'test/core/transfer/fixtures/journal-1.jsonl';
@@ -41,9 +41,18 @@ test('a later version is not mistaken for this one', () => {
 
 test('however a journal is damaged, it names only part files and sound ranges', () => {
   const text = readFileSync(FIXTURE, 'utf8');
-  const edit = fc.tuple(fc.nat(text.length), fc.nat(12), fc.oneof(fc.string(), fc.json({ maxDepth: 1 })));
-  const property = fc.property(fc.array(edit, { maxLength: 4 }), (edits) => {
-    const damaged = edits.reduce((so, [at, cut, put]) => so.slice(0, at) + put + so.slice(at + cut), text);
+  // Whole records, numbers, paths and lists of ranges.
+  const values = [/^\{.*\}$/gm, /(?<=[:[,])[\d.]+/g, /"\/[^"]*"/g, /\[.*\]/g].flatMap((kind) => [
+    ...text.matchAll(kind),
+  ]);
+  const other = fc.oneof(
+    fc.constantFrom('null', '-1', '0.5', '1e99', '"1"', '[]', '[null]', '"/etc/passwd"'),
+    fc.json(),
+  );
+  const withOtherValue = fc
+    .tuple(fc.constantFrom(...values), other)
+    .map(([{ 0: old, index }, value]) => text.slice(0, index) + value + text.slice(index + old.length));
+  const property = fc.property(fc.oneof(withOtherValue, damagedCopies(Buffer.from(text)).map(String)), (damaged) => {
     for (const { state, part = '.tsh-part', ranges } of parseJournal(damaged)?.records.values() ?? []) {
       if (state === 'begun')
         expect([part.endsWith('.tsh-part'), ranges.flat().every((n) => Number.isInteger(n) && n >= 0)]).toEqual([
@@ -52,7 +61,7 @@ test('however a journal is damaged, it names only part files and sound ranges', 
         ]);
     }
   });
-  fc.assert(property, seeded(500));
+  fc.assert(property, seeded(1000));
 });
 
 test('a set of ranges lacks exactly the offsets that were never added', () => {

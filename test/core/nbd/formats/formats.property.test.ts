@@ -12,7 +12,7 @@ import { readXzIndex } from '../../../../src/core/nbd/formats/xz-index.js';
 import { run } from '../../../support/process.js';
 import { damagedCopies, seeded } from '../../../support/property.js';
 import { scratchFolder, writeFiles } from '../../../support/scratch.js';
-import { GPT_LAYOUT, MBR_LAYOUT, partitioned, sourceOf } from './samples.js';
+import { enter, GPT_LAYOUT, MBR_LAYOUT, partitioned, sourceOf } from './samples.js';
 
 /** Whatever the input, `parse` refuses it with an explanation or gives something that passes `check`. */
 function refusesOrPasses(inputs, parse, check, runs = 150) {
@@ -37,6 +37,16 @@ test('a damaged MBR never gives a partition outside the disk', async () => {
     (bytes) => findPartition(sourceOf(bytes), 7),
     withinInput,
   );
+});
+
+test('any chain of boot records ends, and gives no partition outside the disk', async () => {
+  const entry = fc.noBias(fc.tuple(fc.constantFrom(0, 5, 5, 0x83), fc.nat(3), fc.nat(5)));
+  const disks = fc.array(entry, { minLength: 12, maxLength: 12 }).map((entries) => {
+    const disk = Buffer.alloc(6 * 512);
+    for (const [i, fields] of entries.entries()) enter(disk, i >> 1, i & 1, ...fields);
+    return disk;
+  });
+  await refusesOrPasses(disks, (bytes) => findPartition(sourceOf(bytes), 6), withinInput, 300);
 });
 
 test('a GPT with right checksums and any numbers never gives a partition outside the disk', async () => {

@@ -35,3 +35,12 @@ export async function partitioned(layout, content = Buffer.alloc(0)) {
   await must('/sbin/sfdisk', ['-q', '--no-tell-kernel', '--no-reread', 'disk'], { cwd, input: layout });
   return readFileSync(join(cwd, 'disk'));
 }
+
+/** Writes an entry of the partition table in a boot record. */
+export function enter(disk, sector, slot, type, start, sectors) {
+  const at = sector * 512 + 446 + slot * 16;
+  disk[at + 4] = type;
+  disk.writeUInt32LE(start, at + 8);
+  disk.writeUInt32LE(sectors, at + 12);
+  disk.writeUInt16LE(0xaa55, sector * 512 + 510);
+}
