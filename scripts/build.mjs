@@ -3,6 +3,7 @@ import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
+import { groupedChunks } from './chunks.mjs';
 import { licenceNotices } from './licences.mjs';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
@@ -34,8 +35,7 @@ function patched(path) {
   return source.replace(before, after);
 }
 
-rmSync(`${root}dist`, { recursive: true, force: true });
-const { metafile, outputFiles } = await build({
+const options = {
   metafile: true,
   write: false,
   absWorkingDir: root,
@@ -52,6 +52,8 @@ const { metafile, outputFiles } = await build({
   target: 'node20',
   minifyWhitespace: true,
   minifySyntax: true,
+  // Its CommonJS build brings a validator, typanion, that tsh does not use.
+  alias: { clipanion: 'clipanion/lib/advanced/index.mjs' },
   external: ['esbuild', 'koffi', 'pkcs11js', 'cpu-features'],
   define: { 'process.env.NODE_ENV': '"production"', TSH_VERSION: JSON.stringify(version), __dirname: '"."' },
   // Such a literal is compiled as soon as its chunk is parsed, but a call of RegExp only when it is reached.
@@ -77,7 +79,14 @@ const { metafile, outputFiles } = await build({
       },
     },
   ],
+};
+
+const { metafile } = await build(options);
+const { outputFiles } = await build({
+  ...options,
+  plugins: [...options.plugins, groupedChunks(root, metafile.inputs)],
 });
+rmSync(`${root}dist`, { recursive: true, force: true });
 mkdirSync(`${root}dist`);
 for (const { path, text } of outputFiles) writeFileSync(path, /\brequire\b/.test(text) ? REQUIRE + text : text);
 writeFileSync(`${root}dist/THIRD-PARTY-LICENSES.txt`, licenceNotices(root, Object.keys(metafile.inputs)));

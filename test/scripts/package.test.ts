@@ -13,11 +13,26 @@ test('the licences of bundled packages ship with the build', () => {
   expect(notices).toContain(readFileSync('node_modules/ssh2/LICENSE', 'utf8').trim());
 });
 
+/** These files of dist/, and all that they import statically. */
+function loadedWith(...names) {
+  const loaded = new Set(readdirSync('dist').filter((file) => names.includes(file.replace(/(-\w{8})?\.js$/, ''))));
+  expect(loaded.size).toBe(names.length);
+  for (const file of loaded)
+    for (const [, name] of readFileSync(`dist/${file}`, 'utf8').matchAll(/(?:from|import)"\.\/(.+?)"/g))
+      loaded.add(name);
+  return [...loaded];
+}
+
+const holding = (pattern, files) => files.filter((file) => pattern.test(readFileSync(`dist/${file}`, 'utf8')));
+
 test('Ink and ssh2 stay out of what every run loads', () => {
-  const staticImports = (file) =>
-    Array.from(readFileSync(`dist/${file}`, 'utf8').matchAll(/(?:from|import)"\.\/(.+?)"/g), ([, name]) => name);
-  const loaded = new Set(readdirSync('dist').filter((file) => /^(main|process-\w+)\.js$/.test(file)));
-  expect(loaded.size).toBe(2);
-  for (const file of loaded) for (const name of staticImports(file)) loaded.add(name);
-  expect([...loaded].filter((file) => /ink-root|SSH-2\.0-/.test(readFileSync(`dist/${file}`, 'utf8')))).toEqual([]);
+  expect(holding(/ink-root|SSH-2\.0-/, loadedWith('main', 'process'))).toEqual([]);
+});
+
+test('the library loads neither Ink nor Clipanion', () => {
+  expect(holding(/ink-root|clipanion/, loadedWith('index'))).toEqual([]);
+});
+
+test('a copy starts from few files', () => {
+  expect(loadedWith('main', 'process', 'cp', 'resolve').length).toBeLessThan(30);
 });
