@@ -4,9 +4,9 @@ import { PassThrough, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { beforeAll, expect, test } from 'vitest';
 import { CopyError, copy, UsageError } from '../../src/index.js';
-import { scratchFolder, writeFiles } from '../support/scratch.js';
+import { scratchFolder, sha256, writeFiles } from '../support/scratch.js';
 import { startSshd } from '../support/sshd.js';
-import { failure } from './support.js';
+import { failure, logIn } from './support.js';
 
 let sshd;
 let login;
@@ -35,6 +35,21 @@ test('either end may be a stream', async () => {
   const output = new PassThrough();
   await copy(near('streamed'), output, { login });
   expect(await text(output.end())).toBe('streamed');
+});
+
+// The pieces of these two lie in memory that is used again, and a block of the copy seldom ends where a piece does.
+test('a file arrives as it was from a read stream of SFTP', async () => {
+  const [original, target] = [join(writeFiles(sshd.home, { long: 12_000_000 }), 'long'), join(scratchFolder(), 'f')];
+  await copy((await (await logIn(sshd)).sftp()).createReadStream(original), target);
+  expect(sha256(target)).toBe(sha256(original));
+});
+
+test('a file arrives as it was over SCP when its packets come one at a time', async () => {
+  const trickle = `perl -e 'syswrite STDOUT, $_ and select undef, undef, undef, 0.002 while sysread STDIN, $_, 30000'`;
+  const slow = await startSshd({ settings: [`ForceCommand $SSH_ORIGINAL_COMMAND | ${trickle}`] });
+  const [original, target] = [join(writeFiles(slow.home, { long: 2_000_000 }), 'long'), join(scratchFolder(), 'f')];
+  await copy(near(original), target, { login: { configFile: slow.config }, protocol: 'scp' });
+  expect(sha256(target)).toBe(sha256(original));
 });
 
 test('a string with a colon is a local path, and a place without its host is refused', async () => {

@@ -76,7 +76,16 @@ function readAndHash(run: Run, { files, path }: Place, ranges: Range[], cancel?:
       return files.requestSize;
     };
     try {
-      await pump(flow, { reader: file, writer: hashing(hash), ranges, order: 'in-order', blockSize, onBlock: ignore });
+      const writer = hashing(hash);
+      await pump(flow, {
+        reader: file,
+        reuseBlocks: true,
+        writer,
+        ranges,
+        order: 'in-order',
+        blockSize,
+        onBlock: ignore,
+      });
       return hash.digest('hex');
     } finally {
       file.close().catch(ignore);

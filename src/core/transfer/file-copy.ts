@@ -110,6 +110,7 @@ export class FileCopy {
     const size =
       (await pump(run.flow, {
         reader,
+        reuseBlocks: true,
         writer: draft.file,
         ranges: draft.confirmed.missing(expected),
         readOnFrom: expected,

@@ -14,6 +14,8 @@ export type WriteOrder = 'any' | 'in-order' | 'one-at-a-time';
 
 export interface PumpJob {
   reader: Reader;
+  /** Nothing else refers to the blocks that are read. So it is with a file, but a stream may hold the rest of one. */
+  reuseBlocks?: boolean;
   writer: Writer;
   /** These are read many at once. */
   ranges: Range[];
@@ -46,7 +48,7 @@ export async function pump(flow: Flow, job: PumpJob): Promise<number | undefined
     const writes = runs.map((run) => writer.write(offset + run.at, run.pieces));
     if (writes.length > 1) await Promise.allSettled(writes);
     await Promise.all(writes);
-    giveBlocks(pieces);
+    if (job.reuseBlocks) giveBlocks(pieces);
     job.onBlock(
       offset,
       offset + length,

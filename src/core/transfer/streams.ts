@@ -136,6 +136,7 @@ export async function copyToStream(
     const size =
       (await pump(run.flow, {
         reader: watched,
+        reuseBlocks: true,
         writer: run.options.verify ? hashing(hash, writer) : writer,
         ranges: [[0, expected]],
         readOnFrom: exactly === undefined ? expected : undefined,
