@@ -82,6 +82,13 @@ describe.concurrent('tsh cp', () => {
     expect(await copy.done).toMatchObject({ signal: 'SIGINT', stderr: 'tsh cp: interrupted\n' });
   });
 
+  test('a tree is copied within a low limit on open files', async () => {
+    const files = Object.fromEntries(Array.from({ length: 60 }, (_, i) => [`t/${i}`, 40_000]));
+    const [from, to] = [writeFiles(scratchFolder(), files), scratchFolder()];
+    await must('prlimit', ['--nofile=64', TSH, 'cp', '-r', `${from}/t`, to]);
+    expect(snapshot(to)).toEqual(snapshot(from));
+  });
+
   test("a URI's port wins over -P", async () => {
     const folder = folderWith({ f: 'f' });
     await cp(folder, [`-P${await freePort()}`, 'f', `scp://near:${sshd.port}/${folder}/g`]);

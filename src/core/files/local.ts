@@ -23,6 +23,8 @@ import { quickCall } from './quick-calls.js';
 const openDescriptor = promisify(open);
 const LISTING_BATCH = 256;
 const MOST_OPEN_FILES = 2048;
+/** Node's own, the journal and the connections. */
+const OTHER_DESCRIPTORS = 40;
 const ACCESS = { read: constants.O_RDONLY, write: constants.O_WRONLY, 'read-write': constants.O_RDWR };
 const CREATE = { new: constants.O_CREAT | constants.O_EXCL, 'if-missing': constants.O_CREAT };
 
@@ -35,7 +37,7 @@ class LocalFileSystem implements FileSystem {
 
   get mostOpenFiles(): number {
     this.descriptors ??= descriptorLimit();
-    return Math.min(Math.floor(this.descriptors * 0.45), MOST_OPEN_FILES);
+    return Math.min(Math.max(1, Math.floor((this.descriptors - OTHER_DESCRIPTORS) * 0.45)), MOST_OPEN_FILES);
   }
 
   label(path: string): string {
