@@ -72,9 +72,15 @@ export interface FileSystem {
   list(path: string): AsyncIterable<DirectoryEntry[]>;
   open(path: string, options: OpenOptions): Promise<OpenFile>;
   /** Opens, reads once and closes. That may give fewer than `length` bytes although the file has more. */
-  readSmall(path: string, length: number): Promise<SmallFile>;
+  readSmall(path: string, length: number, signal?: AbortSignal): Promise<SmallFile>;
   /** Creates a file, writes once, applies `settings` and closes. Returns what the file then has. */
-  createSmall(path: string, mode: number, data: Buffer[], settings?: ModeAndTimes): Promise<Attributes>;
+  createSmall(
+    path: string,
+    mode: number,
+    data: Buffer[],
+    settings?: ModeAndTimes,
+    signal?: AbortSignal,
+  ): Promise<Attributes>;
   setAttributes(path: string, attributes: Attributes): Promise<void>;
   mkdir(path: string, mode: number): Promise<void>;
   rmdir(path: string): Promise<void>;

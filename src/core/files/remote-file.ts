@@ -1,6 +1,6 @@
 import { ignore } from '../base/async.js';
 import { totalLength } from '../base/bytes.js';
-import { ConnectionLostError } from '../base/errors.js';
+import { ConnectionLostError, InterruptedError } from '../base/errors.js';
 import { slicePieces } from '../base/pieces.js';
 import { Queue } from '../base/queue.js';
 import { quoted } from '../base/text.js';
@@ -107,11 +107,21 @@ export class RemoteFile implements OpenFile, Sender {
   /**
    * Makes the last requests, which move `size` bytes, and closes without waiting for their answers: a server takes
    * a handle's requests in order (draft-02, 6.1). They must all be sent at once, as the handle may soon be another's.
+   * If `signal` aborts while they wait for room, the file is only closed, with an InterruptedError.
    */
-  closeAfter<T>(size: number, requests: (client: SftpClient, handle: Handle) => Promise<T>): Promise<T> {
+  closeAfter<T>(
+    size: number,
+    signal: AbortSignal | undefined,
+    requests: (client: SftpClient, handle: Handle) => Promise<T>,
+  ): Promise<T> {
     return new Promise((resolve, reject) => {
       if (this.ended) throw this.refusal();
       const start = (lane: Lane, handle: Handle): void => {
+        if (signal?.aborted) {
+          this.close().catch(ignore);
+          reject(new InterruptedError());
+          return;
+        }
         const send = (): Promise<[T, unknown]> => Promise.all([requests(lane.client, handle), this.close()]);
         this.scheduler.carry(lane, size, this.options.access !== 'read', send).then(([got]) => resolve(got), reject);
       };

@@ -128,17 +128,23 @@ export class RemoteFileSystem implements FileSystem {
     return RemoteFile.open(this.pool, this.scheduler, lane, path, { ...options, spread });
   }
 
-  async readSmall(path: string, length: number): Promise<SmallFile> {
+  async readSmall(path: string, length: number, signal?: AbortSignal): Promise<SmallFile> {
     const file = await this.open(path, { access: 'read' });
-    const [data, attributes] = await file.closeAfter(length, (client, handle) =>
+    const [data, attributes] = await file.closeAfter(length, signal, (client, handle) =>
       Promise.all([client.readOnce(handle, 0, length), client.fstat(handle)]),
     );
     return { data: data ? [data] : [], attributes };
   }
 
-  async createSmall(path: string, mode: number, data: Buffer[], settings?: ModeAndTimes): Promise<Attributes> {
+  async createSmall(
+    path: string,
+    mode: number,
+    data: Buffer[],
+    settings?: ModeAndTimes,
+    signal?: AbortSignal,
+  ): Promise<Attributes> {
     const file = await this.open(path, { access: 'write', create: 'new', mode });
-    const [, , attributes] = await file.closeAfter(totalLength(data), (client, handle) =>
+    const [, , attributes] = await file.closeAfter(totalLength(data), signal, (client, handle) =>
       Promise.all([
         data.length > 0 && client.write(handle, 0, data),
         settings && client.fsetstat(handle, settings),

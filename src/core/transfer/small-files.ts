@@ -1,4 +1,5 @@
 import { totalLength } from '../base/bytes.js';
+import { InterruptedError } from '../base/errors.js';
 import { ifRefused, SMALL_FILE_LIMIT, sameVersion } from '../files/file-system.js';
 import { lastingPath } from '../files/local.js';
 import { isPassingLoss, retrying } from '../files/retry.js';
@@ -42,13 +43,14 @@ export class SmallFiles {
     const { files } = plan.target;
     const part = partPath(plan.target.path, key);
     let begun = false;
+    let dropped = false;
     try {
-      const { data, attributes } = await source.files.readSmall(source.path, version.size + 1);
+      const { data, attributes } = await source.files.readSmall(source.path, version.size + 1, run.signal);
       if (totalLength(data) === version.size && sameVersion(source.attributes, attributes)) {
         begun = true;
         journal.record({ file: key, state: 'begun', part: lastingPath({ files, path: part }), ...version, ranges: [] });
         const settings = exactMode === undefined && !times ? undefined : { mode: exactMode, ...times };
-        const written = await files.createSmall(part, exactMode ?? plan.mode, data, settings);
+        const written = await files.createSmall(part, exactMode ?? plan.mode, data, settings, run.signal);
         if (written.size === version.size && !run.signal.aborted) {
           await files.rename(part, plan.target.path);
           const targetMtime = written.mtime ?? 0;
@@ -58,9 +60,11 @@ export class SmallFiles {
         }
       }
     } catch (error) {
-      if (!(error instanceof FileError || isPassingLoss(error))) throw error;
+      dropped = isPassingLoss(error);
+      if (!(dropped || error instanceof FileError || error instanceof InterruptedError)) throw error;
     }
-    this.misses++;
+    // A drop fails hundreds of files at once, and says nothing about the next.
+    if (!dropped) this.misses++;
     if (begun) {
       await retrying(() => files.remove(part)).catch(ifRefused);
       journal.record({ file: key, state: 'dropped' });

@@ -2,17 +2,17 @@ import { chmodSync, readdirSync, readFileSync, statSync, utimesSync, writeFileSy
 import { expect, test } from 'vitest';
 import { Packet, Status } from '../../../src/core/sftp/protocol.js';
 import { oddHost, packet } from '../../support/odd-sftp.js';
-import { snapshot } from '../../support/trees.js';
+import { partFiles, snapshot } from '../../support/trees.js';
 import { bench } from './support.js';
 
 /** Plays `trick` on the first request of a type, and passes everything else on. */
-function once(wanted, trick) {
+function once(wanted, trick, server = {}) {
   let played = false;
   return oddHost((request) => {
     if (played || request.type !== wanted) return undefined;
     played = true;
     return trick(request);
-  });
+  }, server);
 }
 
 test('a small file comes down with one read, whose look and close follow it', async () => {
@@ -68,4 +68,23 @@ test('a small file whose close fails never gets its name', async () => {
   const { copy, to } = bench({ f: 'small' });
   expect((await copy('up', host, 'f')).errors).toEqual([expect.stringMatching(/^close "odd:to\/f"/)]);
   expect(readdirSync(to)).toEqual([]);
+});
+
+const many = (count, size) => Object.fromEntries(Array.from({ length: count }, (_, i) => [`t/${i}`, size]));
+
+test('a stopped copy does not send the small files that wait for room, and removes their parts', async () => {
+  const { begin, to } = bench(many(10, 100));
+  const host = oddHost(({ type }) => void (type === Packet.WRITE && transfer.cancel()));
+  const { transfer, finished } = begin('up', host, 't', { tuning: { requests: 1 } });
+  await expect(finished).rejects.toThrow('interrupted');
+  expect([host.count(Packet.WRITE), partFiles(to)]).toEqual([1, []]);
+});
+
+test('small files keep to the short way after a drop', async () => {
+  const { copy, from, to } = bench(many(100, 100));
+  // With few handles, most files are still to start when it comes.
+  const host = once(Packet.WRITE, ({ cut }) => cut(), { prefix: ['prlimit', '--nofile=64'] });
+  expect((await copy('up', host, 't')).errors).toEqual([]);
+  // Only the short way looks at a file through its handle.
+  expect([host.count(Packet.FSTAT) > 20, snapshot(to)]).toEqual([true, snapshot(from)]);
 });
