@@ -62,7 +62,7 @@ export interface NbdOptions {
   /** For a plugin that logs in over SSH. */
   login?: LoginOptions;
   /** Gets the server's messages, which are otherwise dropped. Later versions may add types of event. */
-  onEvent?(event: { type: 'error' | 'warning' | 'debug'; text: string }): void;
+  onEvent?(event: { type: 'failure' | 'warning' | 'debug'; text: string }): void;
   /** Stops the start. Afterwards, use close(). */
   signal?: AbortSignal;
 }
@@ -97,9 +97,9 @@ export async function serveNbd(plugin: string | Plugin, options: NbdOptions = {}
   const { readonly, onEvent, signal } = isOptions('options', options);
   isUnit('plugin', plugin);
   const login = forCore(options.login);
-  const logAs = (type: 'error' | 'warning' | 'debug') => (text: string) =>
+  const logAs = (type: 'failure' | 'warning' | 'debug') => (text: string) =>
     asListener(onEvent)({ type, text: printable(text) });
-  const log = { error: logAs('error'), warn: logAs('warning'), debug: logAs('debug') };
+  const log = { error: logAs('failure'), warn: logAs('warning'), debug: logAs('debug') };
   const address = addressOf(options.listen);
   const tls = options.tls && (await loadTls({ mode: 'require', ...tlsChoices(options.tls) }, log));
   const filters = options.filters?.map((filter) => adopt('filter', filter));

@@ -27,7 +27,7 @@ test('as in a script, a read may return its data, and what it throws reaches the
   const read = (exportName) => () =>
     exportName ? Promise.reject(new DiskError('EPERM', 'not\x1b you')) : Buffer.from('data');
   const plugin = { open: (_, { exportName }) => ({ size: 4, read: read(exportName) }) };
-  const { uri } = await serve(plugin, { onEvent: ({ type, text }) => type === 'error' && logged.push(text) });
+  const { uri } = await serve(plugin, { onEvent: ({ type, text }) => type === 'failure' && logged.push(text) });
   expect(await must('nbdcopy', [uri, '-'])).toBe('data');
   expect((await run('nbdcopy', [uri.replace('/?', '/other?'), '-'])).stderr).toContain('Operation not permitted');
   expect(logged).toEqual([expect.stringMatching(/not\S+ you/)]);

@@ -186,6 +186,15 @@ describe.concurrent('the server', () => {
     await expect(readDisk(disk)).rejects.toMatchObject({ code: 'EIO' });
     expect((await readDisk(await served.open())).equals(content)).toBe(true);
   });
+
+  test('behind via= is reached without any ssh config when config= is empty', async () => {
+    const env = { ...process.env, HOME: writeFiles(scratchFolder(), { '.ssh/config': 'NoSuchKeyword yes\n' }) };
+    const { socket } = await startNbdkit(['file', image]);
+    const login = [`via=${sshd.user}@127.0.0.1`, `ssh-option=Port=${sshd.port}`, `identity=${sshd.identity}`];
+    const words = [`socket=${socket}`, ...login, `ssh-option=UserKnownHostsFile=${sshd.knownHosts}`];
+    await expect(readAll(words, { env, login: { env } })).rejects.toThrow(/NoSuchKeyword/i);
+    await expectServed([...words, 'config='], { env, login: { env } });
+  });
 });
 
 describe.concurrent('command=', () => {
