@@ -85,7 +85,12 @@ function withDefaults(values: Partial<Settings>): Settings {
 
 function expandSettings(settings: Settings, tokens: Tokens, env: NodeJS.ProcessEnv): void {
   const path = (written: string): string => expandPath(written, tokens, env);
-  const forward = (spec: string): string => (spec.includes('/') ? expand(spec, tokens, env) : spec);
+  const socketPath = (field: string): string => {
+    const expanded = field.includes('/') ? expand(field, tokens, env) : field;
+    // The colons of an IPv6 address in %h must not part the fields.
+    return expanded.includes(':') && !/^\[|:/.test(field) ? `[${expanded}]` : expanded;
+  };
+  const forward = (spec: string): string => spec.replace(/\[[^\]]*\]|(?:\\.|[^:])+/gs, socketPath);
   settings.controlPath &&= path(settings.controlPath);
   settings.identityAgent &&= path(settings.identityAgent);
   settings.remoteCommand &&= expand(settings.remoteCommand, tokens);

@@ -88,6 +88,12 @@ test('~, tokens and variables are expanded once', async () => {
   expect(config.userKnownHostsFile).toEqual([`${config.tokens.d}/web/%p`]);
 });
 
+test("an IPv6 address in a forward's socket path stays in the path", async () => {
+  const { ours, theirs } = await bothReadings(saved('HostName ::1\nLocalForward /run/%h.s db:4'), 'web');
+  expect(ours).toContain('localforward /run/::1.s [db]:4');
+  expect(ours).toEqual(theirs);
+});
+
 test('SendEnv, SetEnv, IdentityAgent and ForwardAgent are worked out against the environment', async () => {
   const env = { LC_A: 'a', LC_B: 'b', SECRET: 's', SSH_AUTH_SOCK: '/usual', OTHER: '/other' };
   const withOptions = (...sshOptions) => loadConfig({ host: 'web' }, { configFile: 'none', sshOptions, env });

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { Cookie, CookieJar, canonicalDomain, MemoryCookieStore } from 'tough-cookie';
-import { ignore } from '../../../base/async.js';
+import { ignore, unlessThrown } from '../../../base/async.js';
 import { KiB, nativePath, toBytes } from '../../../base/bytes.js';
 import { describeCause, errorCode, TshError, UsageError } from '../../../base/errors.js';
 import { readSmallFile } from '../../../base/small-file.js';
@@ -110,7 +110,7 @@ function fromNetscape(line: string): Cookie | undefined {
 }
 
 function domainOf(text: string): string | null {
-  return (URL.canParse(`http://${text}`) && canonicalDomain(text)) || null;
+  return (URL.canParse(`http://${text}`) && unlessThrown(() => canonicalDomain(text))) || null;
 }
 
 /** tough-cookie counts Max-Age from the last use, so a cookie that is in use would never expire. */

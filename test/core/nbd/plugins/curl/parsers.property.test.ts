@@ -100,6 +100,14 @@ test('any cookie file gives only cookies that are safe in a header', () => {
   fc.assert(fc.property(text, holds), seeded(500));
 });
 
+test('a cookie whose domain is no host name is left out, from a file or from a server', () => {
+  const line = '.#\0host.test\tTRUE\t/\tFALSE\t0\ta\t1';
+  expect(parseCookieFile(Buffer.from(line), 'host.test')).toEqual({ cookies: [], damagedLines: [1] });
+  const [cookies, url] = [new Cookies(), new URL('http://host.test')];
+  cookies.receive(url, ['a=1; Domain=é|[', 'b=2']);
+  expect(cookies.headerFor(url)).toBe('b=2');
+});
+
 test('a cookie jar is saved as it was read', async () => {
   const path = join(scratchFolder(), 'jar');
   const word = fc.stringMatching(/^[\w%"-]{1,8}$/);
