@@ -2,7 +2,7 @@ import { mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { must, TSH } from '../../test/support/process.js';
 import { writeFiles } from '../../test/support/scratch.js';
-import { measure, medians, memoryFolder, randomFile, report, startIperf, startLink } from '../harness.js';
+import { measure, median, medians, memoryFolder, randomFile, report, startIperf, startLink } from '../harness.js';
 
 const checksum = (path) =>
   must('sh', [
@@ -87,7 +87,7 @@ function beside(link, mebibytes, direction, variants, peers = []) {
   };
 }
 
-/** Beside bare TCP with as many connections as tsh came to use. */
+/** Beside bare TCP with as many connections as tsh had for most of the time. */
 function besideIperf(rttMs, direction) {
   return async ({ runs }) => {
     const { link, tools, copy } = await arena({ rttMs }, largeFile(2048));
@@ -100,7 +100,7 @@ function besideIperf(rttMs, direction) {
           .trim()
           .split('\n')
           .map((line) => JSON.parse(line));
-        connections = Math.max(...events.map((event) => event.link?.connections ?? 0));
+        connections = Math.ceil(median(events.flatMap(({ link }) => link?.connections ?? [])));
         return seconds;
       },
       async iperf3() {

@@ -220,9 +220,8 @@ export class Draft {
     try {
       await this.file.setAttributes({ mode, ...times });
     } catch (error) {
-      ifRefused(error);
-      const text = `${quoted(target.files.label(target.path))} did not take its mode or times: ${(error as FileError).reason}`;
-      if (times) this.run.warn(text, 'attributes');
+      if (!(error instanceof FileError)) throw error;
+      if (times) this.run.warnAttributesRefused(target, error);
     }
   }
 

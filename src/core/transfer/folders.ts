@@ -1,5 +1,5 @@
 import { Budget } from '../base/budget.js';
-import { quoted } from '../base/text.js';
+
 import { ifMissing, ifRefused, type Place } from '../files/file-system.js';
 import { retrying } from '../files/retry.js';
 import { type Attributes, kindOf } from '../sftp/attributes.js';
@@ -67,8 +67,7 @@ export class Folders {
     const set = async ({ files, path }: Place, attributes: Attributes): Promise<void> => {
       await files.setAttributes(path, attributes).catch((error: unknown) => {
         if (!(error instanceof FileError)) throw error;
-        if (preserve || sync)
-          this.run.warn(`${quoted(files.label(path))} did not take its mode or times: ${error.reason}`, 'attributes');
+        if (preserve || sync) this.run.warnAttributesRefused({ files, path }, error);
       });
     };
     for (const level of this.finishing.reverse()) {

@@ -3,11 +3,13 @@ import { abortable, ignore } from '../base/async.js';
 import { MiB } from '../base/bytes.js';
 import { ConnectError, InterruptedError, TshError, toError } from '../base/errors.js';
 import { stateFolder } from '../base/state-folder.js';
-import type { FileSystem } from '../files/file-system.js';
+import { quoted } from '../base/text.js';
+import type { FileSystem, Place } from '../files/file-system.js';
 import type { Tuning } from '../files/link.js';
 import { RemoteFileSystem } from '../files/remote.js';
 import { GaveUpError } from '../files/retry.js';
 import type { Scheduler } from '../files/scheduler.js';
+import type { FileError } from '../sftp/errors.js';
 import { BottleneckJudge } from './bottleneck.js';
 import { Flow } from './flow.js';
 import type { CopyOptions } from './options.js';
@@ -104,6 +106,10 @@ export class Run implements Transfer {
   warn(text: string, kind = text): void {
     if (!this.warned.has(kind)) this.emit({ type: 'warning', text });
     this.warned.add(kind);
+  }
+
+  warnAttributesRefused({ files, path }: Place, { reason }: FileError): void {
+    this.warn(`${quoted(files.label(path))} did not take its mode or times: ${reason}`, 'attributes');
   }
 
   /** One path failed. The copy goes on, unless the cause is one that all the rest would meet too. */
