@@ -13,6 +13,8 @@ const replacements = {
   // Ink draws nothing, prompts included, when CI is set; tsh decides by whether there is a terminal.
   'is-in-ci': 'export default false',
   'react-devtools-core': 'export default {}',
+  // Importing it reads every property, and reading stdin makes a pipe non-blocking for all who share it.
+  'node:process': 'export default process; export const { cwd, env } = process',
 };
 
 // Its Unicode tables take 30 ms to load, and most runs measure no text that needs them. A require() runs when reached.
@@ -22,8 +24,11 @@ const LAZY_STRING_WIDTH = "export default (text) => require('string-width').defa
 const REQUIRE =
   "import{createRequire as __require_from}from'node:module';const require=__require_from(import.meta.url);";
 
-// Ink remembers every text that it has measured or wrapped, so a view that runs for days would fill the memory.
 const patches = {
+  // These two read it too, for a default that tsh does not use.
+  'Cli.mjs': ['stdin: process.stdin,', ''],
+  'render.js': ['stdin: process.stdin,', ''],
+  // Ink remembers every text that it has measured or wrapped, so a view that runs for days would fill the memory.
   'measure-text.js': ['cache.set(', 'if (cache.size >= 256) cache.clear(); cache.set('],
   'wrap-text.js': ['cache[cacheKey] = wrappedText;', ''],
 };
@@ -31,7 +36,7 @@ const patches = {
 function patched(path) {
   const [before, after] = patches[basename(path)];
   const source = readFileSync(path, 'utf8');
-  if (!source.includes(before)) throw new Error(`${path} has changed: see whether its cache still needs a limit`);
+  if (!source.includes(before)) throw new Error(`${path} has changed: see whether it still needs its patch`);
   return source.replace(before, after);
 }
 
@@ -75,7 +80,9 @@ const options = {
         );
         bundler.onLoad({ filter: /./, namespace: 'lazy' }, () => ({ contents: LAZY_STRING_WIDTH, resolveDir: root }));
         bundler.onLoad({ filter, namespace: 'replaced' }, ({ path }) => ({ contents: replacements[path] }));
-        bundler.onLoad({ filter: /ink.build.(measure|wrap)-text\.js$/ }, ({ path }) => ({ contents: patched(path) }));
+        bundler.onLoad({ filter: /ink.build.(measure-text|wrap-text|render)\.js$|advanced.Cli\.mjs$/ }, ({ path }) => ({
+          contents: patched(path),
+        }));
       },
     },
   ],

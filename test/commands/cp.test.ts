@@ -1,4 +1,4 @@
-import { chmodSync, chownSync, existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, chownSync, constants, existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { parseRemotePath } from '../../src/commands/support/remote-path.js';
@@ -249,6 +249,11 @@ describe.concurrent.for(['up', 'down'])("without root's rights, going %s", (dire
       ]);
     }
   });
+});
+
+test('a pipe on standard input that is not copied stays blocking, for others who read it', async () => {
+  const info = await must('sh', ['-c', ': | "$0" cp /proc/self/fdinfo/0 -', TSH]);
+  expect(Number.parseInt(/^flags:\s+(\d+)/m.exec(info)[1], 8) & constants.O_NONBLOCK).toBe(0);
 });
 
 test('root keeps the owner of a file that it replaces, through a part file', async () => {
