@@ -2,12 +2,16 @@ import { KiB, MiB } from '../base/bytes.js';
 
 /** About what Linux's default send buffer lets one connection carry in a round trip. */
 export const USUAL_CEILING = 3.5 * MiB;
+/** That buffer's size. A path that carries more has been tuned. */
+const USUAL_BUFFER = 4 * MiB;
 const FIRST_BUDGET = 2 * MiB;
 const LEAST_BUDGET = 256 * KiB;
 const MOST_BUDGET = 32 * MiB;
 /** Both ends need time to work, even where the wire needs none. */
 const SERVICE_MS = 4;
 const SAMPLES_KEPT = 6;
+const SAMPLES_A_PROBE = 2;
+const SAMPLES_BETWEEN_PROBES = 32;
 /** TCP's slow start is over within this many round trips. */
 const STARTING_ROUND_TRIPS = 12;
 
@@ -25,6 +29,7 @@ export class FlowTuner {
   private bytes = 0;
   private wasFull = false;
   private roundTripsFull = 0;
+  private samplesAtCeiling = 0;
 
   /** The connection has work again after having none. */
   wake(now: number): void {
@@ -52,8 +57,17 @@ export class FlowTuner {
       const wanted = Math.max(Math.min(gain * carried, USUAL_CEILING), 1.3 * carried);
       const least = starting || this.rates.length < 3 ? FIRST_BUDGET : LEAST_BUDGET;
       this.bytesPerRoundTrip = carried;
-      this.budget = Math.min(Math.max(wanted, least), MOST_BUDGET);
+      this.budget = Math.min(Math.max(wanted, least), this.mayPassCeiling(wanted) ? MOST_BUDGET : USUAL_CEILING);
     }
     this.wake(now);
+  }
+
+  /**
+   * Linux lets the writer of a full socket sleep until a third of the buffer is free (sk_stream_min_wspace), so a
+   * budget that never quite fills it carries more than one that does. Now and then, see whether the buffer is larger.
+   */
+  private mayPassCeiling(wanted: number): boolean {
+    if (this.bytesPerRoundTrip > USUAL_BUFFER) return true;
+    return wanted > USUAL_CEILING && this.samplesAtCeiling++ % SAMPLES_BETWEEN_PROBES < SAMPLES_A_PROBE;
   }
 }

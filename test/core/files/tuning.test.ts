@@ -14,7 +14,7 @@ function settledBudget(ceiling, roundTripMs = 100) {
 
 test.each([
   ['a slow link', 0.01, 0.1, 0.5],
-  ["Linux's default buffers", 3.2, 3.5, 5.5],
+  ["Linux's default buffers", 3.2, 3.5, 3.5],
   ['a tuned server', 16, 16, 26],
 ])('on %s, the bytes in flight settle a little above what it carries', (_, ceiling, least, most) => {
   expect(settledBudget(ceiling * MiB) / MiB).toSatisfy((budget) => budget >= least && budget <= most);
