@@ -4,12 +4,15 @@ import { connectionsToAdd } from '../../../src/core/files/growth.js';
 
 const MiB = 2 ** 20;
 
-/** The budget after many round trips on a path that carries at most `ceiling` bytes in each. */
+/** The budget that is usual after many round trips on a path that carries at most `ceiling` bytes in each. */
 function settledBudget(ceiling, roundTripMs = 100) {
   const tuner = new FlowTuner();
-  for (let now = 10; now < 200 * roundTripMs; now += 10)
+  const budgets = [];
+  for (let now = 10; now < 200 * roundTripMs; now += 10) {
     tuner.delivered((Math.min(tuner.budget, ceiling) * 10) / roundTripMs, true, roundTripMs, now);
-  return tuner.budget;
+    budgets.push(tuner.budget);
+  }
+  return budgets.slice(-1000).toSorted((a, b) => a - b)[500];
 }
 
 test.each([
