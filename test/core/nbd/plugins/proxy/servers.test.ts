@@ -52,15 +52,18 @@ describeBlockDevice(
   overNbdkit(none, () => ['via=near', `config=${sshd.config}`]),
   brief,
 );
+// Not qcow2: with qemu 7.2, writes, zeroes and trims that share one of its clusters at once give wrong bytes.
 describeBlockDevice(
   'nbd to the command qemu-nbd',
-  async () => {
-    const qcow2 = join(scratchFolder(), 'disk.qcow2');
-    await must('qemu-img', ['convert', '-f', 'raw', '-O', 'qcow2', image, qcow2]);
-    return { words: ['nbd', `command= qemu-nbd -f qcow2 --discard=unmap --cache=unsafe '${qcow2}' `], content };
-  },
+  () => ({ words: ['nbd', `command= qemu-nbd -f raw --discard=unmap --cache=unsafe '${newImage()}' `], content }),
   brief,
 );
+
+test('a qcow2 image is served through qemu-nbd', async () => {
+  const qcow2 = join(scratchFolder(), 'disk.qcow2');
+  await must('qemu-img', ['convert', '-f', 'raw', '-O', 'qcow2', image, qcow2]);
+  await expectServed([`command=qemu-nbd -f qcow2 '${qcow2}'`]);
+});
 
 describe.concurrent('the server', () => {
   test.for(['--oldstyle', '--no-sr', '--mask-handshake=0', '--mask-handshake=1'])(
