@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { abortable, backOffMs, ignore, sleep } from '../base/async.js';
+import { abortable, backOffMs, deferred, ignore, sleep } from '../base/async.js';
 import { ConnectError, ConnectionLostError, describeCause, LoginError, toError } from '../base/errors.js';
 import { quoted } from '../base/text.js';
 import { formatCount } from '../base/units.js';
@@ -101,14 +101,15 @@ export class Pool {
   }
 
   private async adopt(connection: SftpConnection): Promise<void> {
-    const lose = (reason: Error | undefined): void => this.drop(carrier, reason);
-    const carrier: Carrier = new Carrier(connection, this.host.name, this.options.server ?? 'sftp', lose);
+    const laneClosed = deferred<Error>();
+    const carrier = new Carrier(connection, this.host.name, this.options.server ?? 'sftp', laneClosed.resolve);
     const starting = carrier.addLane();
     if (this.lanesAtStart > 1) carrier.widen(this.lanesAtStart, () => this.onChange());
     await abortable(starting, this.closing.signal);
 
     this.carriers.add(carrier);
-    void connection.closed.then(lose);
+    // Only now, or a session that ended before the first had started would go unnoticed.
+    for (const end of [connection.closed, laneClosed.promise]) void end.then((reason) => this.drop(carrier, reason));
   }
 
   grow(): void {

@@ -1,5 +1,4 @@
 import { Budget } from '../base/budget.js';
-
 import { ifMissing, ifRefused, type Place } from '../files/file-system.js';
 import { retrying } from '../files/retry.js';
 import { type Attributes, kindOf } from '../sftp/attributes.js';

@@ -1,6 +1,5 @@
 import { posix } from 'node:path';
 import { ignore } from '../base/async.js';
-
 import { ifMissing, type Place } from '../files/file-system.js';
 import { joinPath, resolvePath } from '../files/paths.js';
 import { type Attributes, kindOf } from '../sftp/attributes.js';

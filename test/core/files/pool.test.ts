@@ -1,6 +1,7 @@
 import { renameSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { deferred } from '../../../src/core/base/async.js';
+import { Pool } from '../../../src/core/files/pool.js';
 import { RemoteFileSystem } from '../../../src/core/files/remote.js';
 import { Packet } from '../../../src/core/sftp/protocol.js';
 import { resolveHost } from '../../../src/core/ssh/resolve.js';
@@ -68,6 +69,24 @@ describe('the pool', () => {
     onCleanUp(() => files.close());
     await expect.poll(() => files.scheduler.status().connections).toBe(3);
     expect(logins).toBe(3);
+  });
+
+  test('a session that ends before the first has started is not left to take work', async () => {
+    const ended = deferred();
+    const hosts = [
+      oddHost(({ type }) => (type === Packet.INIT ? ended.promise : undefined)),
+      oddHost(({ type, cut }) => {
+        if (type === Packet.INIT) return undefined;
+        setImmediate(ended.resolve);
+        return cut();
+      }),
+    ];
+    const connections = await Promise.all(hosts.map((host) => host.connect()));
+    const connection = { ...connections[0], subsystem: (...args) => connections.shift().subsystem(...args) };
+    const pool = Object.assign(new Pool(hosts[0], {}), { lanesAtStart: 2 });
+    onCleanUp(() => pool.close());
+    await pool.start(connection, 1);
+    await expect.poll(() => pool.lanes().length).toBe(0);
   });
 
   test('pinned requests and their size are obeyed', async () => {
