@@ -30,7 +30,7 @@ export interface Frontend {
   /** Lines of output, which are already printable. */
   print(text: string): void;
   list(listing: Listing): void;
-  /** A file's content, piece by piece. The pieces are used again once this resolves. */
+  /** A file's content, in the order of the calls, which may overlap. The pieces are used again once this resolves. */
   write(pieces: readonly Buffer[], signal: AbortSignal): Promise<void>;
   warn(text: string): void;
   report(error: Error): void;

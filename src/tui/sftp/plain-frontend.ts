@@ -2,6 +2,7 @@ import { type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { StringDecoder } from 'node:string_decoder';
 import { setImmediate } from 'node:timers/promises';
+import { ignore } from '../../core/base/async.js';
 import { KiB } from '../../core/base/bytes.js';
 import { InterruptedError } from '../../core/base/errors.js';
 import { printable } from '../../core/base/text.js';
@@ -38,6 +39,7 @@ export class PlainFrontend implements Frontend {
   readonly interactive: boolean = false;
   private view?: LiveView;
   private readonly decoder = new StringDecoder();
+  private shown: Promise<void> = Promise.resolve();
 
   constructor(protected readonly streams: Streams) {
     chooseColours(streams.terminal.stderr, streams.env);
@@ -55,14 +57,19 @@ export class PlainFrontend implements Frontend {
     if (listing.entries.length > 0) this.print(this.layOut(listing, this.columns || 80).join('\n'));
   }
 
-  async write(pieces: readonly Buffer[], signal: AbortSignal): Promise<void> {
+  write(pieces: readonly Buffer[], signal: AbortSignal): Promise<void> {
     const { stdout } = this.streams;
     if (!stdout.isTTY) return writerOf(stdout, 'standard output').write(0, pieces);
-    // A write to a terminal blocks, and Ctrl-C is heard only between two.
-    const bytes = Buffer.concat(pieces);
+    const showing = this.shown.then(() => this.showByScreenful(Buffer.concat(pieces), signal));
+    this.shown = showing.catch(ignore);
+    return showing;
+  }
+
+  /** A write to a terminal blocks, and Ctrl-C is heard only between two. */
+  private async showByScreenful(bytes: Buffer, signal: AbortSignal): Promise<void> {
     for (let at = 0; at < bytes.length; at += SCREENFUL) {
       signal.throwIfAborted();
-      stdout.write(printableText(this.decoder.write(bytes.subarray(at, at + SCREENFUL))));
+      this.streams.stdout.write(printableText(this.decoder.write(bytes.subarray(at, at + SCREENFUL))));
       await setImmediate();
     }
   }

@@ -262,3 +262,11 @@ test('an interrupt stops cat on a terminal within a screenful', async () => {
   await expect(shell.run('cat f', stop.signal)).rejects.toThrow('interrupted');
   expect(shown).toBeLessThanOrEqual(16 * 1024);
 });
+
+test('cat shows a long file on a terminal in order', async () => {
+  const lines = Array.from({ length: 300_000 }, (_, index) => `${index} é\n`).join('');
+  const { shell, run } = await openShell({ remoteFiles: { f: lines } });
+  Object.assign(shell.frontend.streams.stdout, { isTTY: true });
+  const { stdout } = await run('cat f');
+  expect([stdout.length, stdout === lines]).toEqual([lines.length, true]);
+});
