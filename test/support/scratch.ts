@@ -27,10 +27,14 @@ export function scratchFolder(parent = tmpdir()) {
   return folder;
 }
 
-/** Gives this process and its children an empty home, and no agent, display or proxy of the user's. */
+/** Gives this process and its children an empty home, and no agent, display, proxy or authority of the user's. */
 export function isolateEnvironment() {
   for (const name of Object.keys(process.env)) {
-    if (/^(SSH_|XDG_|NODE_EXTRA_CA_CERTS$|TMUX|DISPLAY$|WAYLAND_DISPLAY$|NO_COLOR$|FORCE_COLOR$)|_proxy$/i.test(name))
+    if (
+      /^(SSH_|XDG_|SSL_CERT_|NODE_EXTRA_CA_CERTS$|TMUX|DISPLAY$|WAYLAND_DISPLAY$|NO_COLOR$|FORCE_COLOR$)|_proxy$/i.test(
+        name,
+      )
+    )
       delete process.env[name];
   }
   process.env.HOME = scratchFolder();
