@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import { ignore } from '../base/async.js';
 import { MiB } from '../base/bytes.js';
 import { ConnectionLostError, RequestRefusedError } from '../base/errors.js';
@@ -15,6 +16,7 @@ export type SftpConnection = Pick<Connection, 'closed' | 'exec' | 'subsystem' | 
 const BUDGET_A_LANE = 2.2 * MiB;
 /** sshd allows ten sessions, and checksums need some. */
 const MOST_LANES = 8;
+const WIDENING_PATIENCE_MS = 2000;
 const COMMAND_NOT_FOUND = 127;
 
 /** The server offers no SFTP. */
@@ -37,6 +39,8 @@ export class Carrier {
   requestsInFlight = 0;
   /** Takes no new work, and is closed once its files are. */
   retiring = false;
+  /** Resolves once the sessions that have been asked for have come, or are not worth waiting for. */
+  widening?: Promise<unknown>;
   private lanesAskedFor = 0;
   private lanesAllowed = MOST_LANES;
 
@@ -50,11 +54,6 @@ export class Carrier {
 
   get full(): boolean {
     return this.bytesInFlight >= this.tuner.budget;
-  }
-
-  /** Whether sessions that have been asked for are still to come. */
-  get widening(): boolean {
-    return this.lanesAllowed > 0 && this.lanes.length < this.lanesAskedFor;
   }
 
   async addLane(): Promise<void> {
@@ -90,9 +89,11 @@ export class Carrier {
   widen(least: number, onAdded: () => void): void {
     const wanted = Math.min(Math.max(least, Math.ceil(this.tuner.budget / BUDGET_A_LANE)), this.lanesAllowed);
     while (this.lanesAskedFor < wanted) {
-      this.addLane().then(onAdded, () => {
+      const adding = this.addLane().then(onAdded, () => {
         this.lanesAllowed = 0;
       });
+      const overdue = setTimeout(WIDENING_PATIENCE_MS, undefined, { ref: false });
+      this.widening = Promise.all([this.widening, Promise.race([adding, overdue])]);
     }
   }
 

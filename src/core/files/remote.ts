@@ -85,10 +85,7 @@ export class RemoteFileSystem implements FileSystem {
 
   /** Leaves handles for listings, and for a copy that has both its ends here. */
   get mostOpenFiles(): number {
-    const most = Math.max(1, Math.floor(this.first.limits.openHandles * 0.45));
-    // A file stays on the session that opened it, so those about to start must be left their share.
-    for (const carrier of this.pool.carriers) if (carrier.widening) return Math.min(most, FILES_WHILE_WIDENING);
-    return most;
+    return Math.max(1, Math.floor(this.first.limits.openHandles * 0.45));
   }
 
   /** A session for requests that this interface lacks. Waits for a lost connection to come back. */
@@ -123,6 +120,9 @@ export class RemoteFileSystem implements FileSystem {
 
   async open(path: string, options: OpenOptions): Promise<RemoteFile> {
     const spread = options.spread && (options.access === 'read' || this.abilities.randomWrites);
+    // A file stays on the session that opened it, so those about to start must be left their share.
+    const quietest = this.leastBusyLane();
+    if (quietest && quietest.openFiles >= FILES_WHILE_WIDENING) await quietest.carrier.widening;
     // No await between choosing a lane and counting the file on it, or a burst of opens would all choose one.
     const lane = this.leastBusyLane() ?? (await this.lane());
     return RemoteFile.open(this.pool, this.scheduler, lane, path, { ...options, spread });

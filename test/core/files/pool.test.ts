@@ -89,6 +89,23 @@ describe('the pool', () => {
     await expect.poll(() => pool.lanes().length).toBe(0);
   });
 
+  test.for([
+    ['comes', [192, 108]],
+    ['never comes', [300]],
+  ])('a burst of files leaves its share to a session that is starting and %s', async ([fate, shares]) => {
+    const started = deferred();
+    const hosts = [oddHost(), oddHost(({ type }) => (type === Packet.INIT ? started.promise : undefined))];
+    const connections = await Promise.all(hosts.map((host) => host.connect()));
+    const connection = { ...connections[0], subsystem: (...args) => connections.shift().subsystem(...args) };
+    const files = await RemoteFileSystem.over(connection, hosts[0]);
+    onCleanUp(() => files.close());
+    for (const carrier of files.pool.carriers) carrier.widen(2, () => {});
+    const opening = Array.from({ length: 300 }, () => files.open('/dev/null', { access: 'read' }));
+    if (fate === 'comes') started.resolve(undefined);
+    await Promise.all(opening);
+    expect(files.pool.lanes().map((lane) => lane.openFiles)).toEqual(shares);
+  });
+
   test('pinned requests and their size are obeyed', async () => {
     const { host, relay } = await farHost({ link: { rttMs: 2 } });
     const { transfer, finished } = bench({ big: MiB }).begin('down', host, 'big', {
