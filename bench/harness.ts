@@ -84,6 +84,25 @@ export async function medians(runs, contenders) {
   return Object.fromEntries(Object.entries(figures).map(([name, values]) => [name, median(values)]));
 }
 
+/** The CPUs' time so far, and how much of it a virtual machine's host gave to others. See proc_stat(5). */
+function cpuTicks() {
+  const ticks = readFileSync('/proc/stat', 'utf8').split(/\s+/, 9).slice(1).map(Number);
+  return { all: ticks.reduce((sum, count) => sum + count), stolen: ticks[7] };
+}
+
+let ticksBefore = cpuTicks();
+let stolenShare = 0;
+
+/** A warning for figures measured since the last row. Rows that are printed together share it. */
+function disturbance() {
+  const now = cpuTicks();
+  if (now.all - ticksBefore.all > 100) {
+    stolenShare = (now.stolen - ticksBefore.stolen) / (now.all - ticksBefore.all);
+    ticksBefore = now;
+  }
+  return stolenShare > 0.03 ? ` (disturbed: the host took ${Math.round(100 * stolenShare)}% of the CPU time)` : '';
+}
+
 const rounded = (value) => (value >= 100 ? value.toFixed(0) : value.toPrecision(3));
 
 /** Prints a row of a Markdown table: the work, everyone's figures, the result, and the target if there is one. */
@@ -97,5 +116,7 @@ export function report(
   const verdict = result >= (atLeast ?? -Infinity) && result <= (atMost ?? Infinity) ? 'met' : '**missed**';
   const bound = atLeast === undefined ? atMost !== undefined && `≤ ${atMost}` : `≥ ${atLeast}`;
   const outcome = result === undefined ? '' : `${rounded(result)} ${as}`;
-  console.log(`| ${work} | ${shown.join(', ')} | ${outcome} | ${bound ? `${bound}: ${verdict}` : ''} |`);
+  console.log(
+    `| ${work} | ${shown.join(', ')}${disturbance()} | ${outcome} | ${bound ? `${bound}: ${verdict}` : ''} |`,
+  );
 }
