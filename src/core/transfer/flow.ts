@@ -60,6 +60,7 @@ export class Flow {
       const startAt = Math.max(this.paidAt, now - BURST_MS);
       this.paidAt = startAt + (bytes / this.bytesPerSecond) * 1000;
       if (startAt > now) await sleep(startAt - now, this.signal);
+      if (this.pause) await this.unpaused();
     } catch (error) {
       this.release(bytes);
       throw error;

@@ -171,8 +171,8 @@ export class Run implements Transfer {
   private phase(reconnecting: boolean): Phase {
     if (this.finishedAt !== undefined) return 'finished';
     if (!this.connected) return 'connecting';
-    if (reconnecting) return 'reconnecting';
     if (this.flow.paused) return 'paused';
+    if (reconnecting) return 'reconnecting';
     return this.progress.verifying > 0 && this.progress.verifying >= this.progress.filesActive
       ? 'verifying'
       : 'copying';

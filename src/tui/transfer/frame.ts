@@ -113,6 +113,7 @@ function speedLines({ status, rate, history }: Sample, width: number, tall: bool
 }
 
 function state({ phase, bottleneck, link, elapsedMs }: TransferStatus, width: number): string {
+  if (phase === 'paused') return theme.warning(link?.connections === 0 ? 'paused; connection lost' : 'paused');
   const turning = spinner(elapsedMs);
   if (link?.reconnect) {
     const { attempt, inMs, reason } = link.reconnect;
@@ -121,8 +122,6 @@ function state({ phase, bottleneck, link, elapsedMs }: TransferStatus, width: nu
     // A reason ends with its cause.
     return theme.warning(lead + truncate(printable(reason), width - widthOf(lead), 'start'));
   }
-  // Nothing logs in again until the copy goes on.
-  if (phase === 'paused') return theme.warning(link?.connections === 0 ? 'paused; connection lost' : 'paused');
   if (phase !== 'copying') return `${theme.accent(turning)} ${phase === 'finished' ? 'finishing' : phase}`;
   return bottleneck ? `${theme.faint('limited by')} ${LIMITS[bottleneck]}` : '';
 }
