@@ -53,8 +53,8 @@ describe.concurrent('Slurm', () => {
     const [id] = await queued('requeued');
     await slurm.ask('scontrol', 'requeue', id);
     await until(async () => (await queued('requeued', '%T'))[0] === 'PENDING');
-    // Slurm would hold it back for two minutes.
-    await slurm.ask('scontrol', 'update', `JobId=${id}`, 'StartTime=now');
+    // Slurm would hold it back for two minutes. slurmd refuses it in the second in which it revoked the first run.
+    await slurm.ask('scontrol', 'update', `JobId=${id}`, 'StartTime=now+2');
     expect((await run.done).map(({ stdout }) => String(stdout))).toEqual(['a\n']);
     expect(runs.lines()).toHaveLength(2);
   });
