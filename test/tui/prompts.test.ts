@@ -151,3 +151,16 @@ test.each([
   form.type(keys);
   expect(await form.finished).toEqual(answers);
 });
+
+test.each([
+  ['at the limit is taken', `${'x'.repeat(8192)}\r`, 'x'.repeat(8192), 0],
+  ['past the limit is refused and asked for again', `${'x'.repeat(8193)}\rshort\r`, 'short', 1],
+  ['past the limit is not mended by a backspace', `${'x'.repeat(9000)}\x7f\rshort\r`, 'short', 1],
+  ['past the limit is forgotten after Ctrl-U', `${'x'.repeat(9000)}\x15short\r`, 'short', 0],
+])('an answer %s', async (_, keys, answer, refusals) => {
+  const kept = [];
+  const form = new Form([{ text: 'Password: ', echo: false }], (line) => kept.push(line));
+  form.type(keys);
+  expect(await form.finished).toEqual([answer]);
+  expect(kept.filter((line) => line.includes('over 8192 characters'))).toHaveLength(refusals);
+});

@@ -7,6 +7,7 @@ const LONGEST_ANSWER = 8192;
 export class Form {
   private readonly answers: string[] = [];
   private typed = '';
+  private overflowed = false;
   private over = false;
   private afterReturn = false;
   private readonly outcome = deferred<string[] | undefined>();
@@ -32,10 +33,10 @@ export class Form {
       if (this.over) return;
       if (key === '\r' || (key === '\n' && !this.afterReturn)) this.submit();
       else if (key === '\x7f' || key === '\b') this.typed = this.typed.replace(/.$/su, '');
-      else if (key === '\x15') this.typed = '';
+      else if (key === '\x15') this.clear();
       else if (key === '\x17') this.typed = this.typed.trimEnd().replace(/\S+$/, '');
       else if (key === '\x04' && this.typed === '') this.decline();
-      else if (/[^\p{Cc}]|\t/u.test(key) && this.typed.length < LONGEST_ANSWER) this.typed += key;
+      else if (/[^\p{Cc}]|\t/u.test(key)) this.add(key);
       this.afterReturn = key === '\r';
     }
   }
@@ -46,10 +47,21 @@ export class Form {
     if (!question) this.end(this.answers);
   }
 
+  private add(key: string): void {
+    if (this.typed.length < LONGEST_ANSWER) this.typed += key;
+    else this.overflowed = true;
+  }
+
+  private clear(): void {
+    this.typed = '';
+    this.overflowed = false;
+  }
+
   private submit(): void {
     this.keep(this.line);
-    this.answers.push(this.typed);
-    this.typed = '';
+    if (this.overflowed) this.keep(`That answer has over ${LONGEST_ANSWER} characters, and was not used.`);
+    else this.answers.push(this.typed);
+    this.clear();
     this.begin();
   }
 
