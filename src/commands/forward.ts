@@ -1,5 +1,5 @@
 import { abortable, deferred, ignore } from '../core/base/async.js';
-import { InterruptedError, UsageError } from '../core/base/errors.js';
+import { InterruptedError, TshError, UsageError } from '../core/base/errors.js';
 import { quoted } from '../core/base/text.js';
 import { impliedDestination } from '../core/forward/destination.js';
 import type { TunnelInfo } from '../core/forward/events.js';
@@ -164,7 +164,10 @@ export default class ForwardCommand extends LoginCommand {
     forwarder.keepUp().catch((error) => failure.abort(error));
     const status = await runCaptive(command, variablesFor(tunnels), this.context, failure.signal);
     failure.signal.throwIfAborted();
-    await forwarder.drain(this.signal).catch(ignore);
+    const drained = await forwarder.drain(this.signal).catch(ignore);
+    if (drained === false && status === 0) {
+      throw new TshError('--run: gave up on data that the command had sent and the far side did not take');
+    }
     return status;
   }
 }

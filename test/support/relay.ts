@@ -8,6 +8,7 @@ const MOST_UNDER_WAY = 2 ** 20;
 export async function startRelay(targetPort, { rttMs = 0, mbit = Infinity } = {}) {
   const sockets = new Set();
   const silenced = new WeakSet();
+  let stalledUntil = 0;
   const relay = {
     port: 0,
     connections: 0,
@@ -21,6 +22,10 @@ export async function startRelay(targetPort, { rttMs = 0, mbit = Infinity } = {}
     cut() {
       for (const socket of sockets) socket.connecting ? socket.destroy() : socket.resetAndDestroy();
       sockets.clear();
+    },
+    /** What is sent in the next `ms` waits until then. */
+    stall(ms) {
+      stalledUntil = performance.now() + ms;
     },
     /** The open connections carry nothing more, and neither side is told. */
     silence() {
@@ -47,7 +52,7 @@ export async function startRelay(targetPort, { rttMs = 0, mbit = Infinity } = {}
       if (queue.length > 0) setTimeout(deliver, queue[0].due - performance.now());
     };
     const send = (size, action) => {
-      freeAt = Math.max(freeAt, performance.now()) + size / (mbit * 125);
+      freeAt = Math.max(freeAt, stalledUntil, performance.now()) + size / (mbit * 125);
       underWay += size;
       from.pause();
       if (queue.push({ due: freeAt + rttMs / 2, size, action }) === 1) deliver();

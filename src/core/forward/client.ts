@@ -46,6 +46,16 @@ export class Client {
     this.target = route.target;
   }
 
+  /** Whether it waits for the server: to open its channel, or to take its bytes. */
+  get heldUp(): boolean {
+    return this.channel ? this.channel.writableLength > 0 : this.target !== undefined;
+  }
+
+  /** Whether the program here has said all. Only the far side's close then shows that all has arrived. */
+  get finishing(): boolean {
+    return this.socket?.readableEnded === true;
+  }
+
   snapshot(): ClientSnapshot {
     return { ...this.info(), ...this.traffic, open: this.open, since: this.since };
   }

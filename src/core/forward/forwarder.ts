@@ -97,18 +97,21 @@ export class Forwarder extends Tunnels {
     }
   }
 
-  /** Waits for what clients have sent to leave, for as long as it moves. Their last bytes may still be on this side. */
-  async drain(signal: AbortSignal): Promise<void> {
-    const end = performance.now() + LONGEST_DRAIN_MS;
+  /** Waits for what clients have sent to arrive. Resolves to false if the time ran out with some of it still here. */
+  async drain(signal: AbortSignal, longestMs = LONGEST_DRAIN_MS): Promise<boolean> {
+    const end = performance.now() + longestMs;
     const progress = (): number => this.snapshot().reduce((sum, { sent, total }) => sum + sent + total, 0);
+    const waiting = (): boolean => this.clients.some(({ heldUp, finishing }) => heldUp || finishing);
     // One turn of the event loop accepts a client that has only just connected.
     await sleep(1);
     const idle = this.idle().then(() => true);
-    for (let before = -1; before !== progress() && performance.now() < end; ) {
-      before = progress();
+    while (performance.now() < end) {
+      const before = waiting() ? undefined : progress();
       const quietMs = DRAIN_QUIET_MS + 4 * (this.uplink.roundTripMs ?? 0);
-      if (await Promise.race([idle, sleep(quietMs, signal)])) return;
+      if (await Promise.race([idle, sleep(quietMs, signal)])) return true;
+      if (before === progress() && !waiting()) return true;
     }
+    return !this.clients.some(({ heldUp }) => heldUp);
   }
 
   override close(): void {

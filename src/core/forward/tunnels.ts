@@ -1,7 +1,7 @@
 import { ignore } from '../base/async.js';
 import { TshError } from '../base/errors.js';
 import type { Connection } from '../ssh/connection.js';
-import type { TunnelContext } from './client.js';
+import type { Client, TunnelContext } from './client.js';
 import type { TunnelEvent, TunnelInfo, TunnelSnapshot } from './events.js';
 import type { TunnelSettings } from './settings.js';
 import { type Forward, formatAddress } from './spec.js';
@@ -87,6 +87,10 @@ export class Tunnels {
       tunnel.stopListening();
       for (const client of tunnel.clients.keys()) client.drop();
     }
+  }
+
+  protected get clients(): Client[] {
+    return this.all.flatMap(({ clients }) => [...clients.keys()]);
   }
 
   protected declare(forward: Forward): Tunnel {

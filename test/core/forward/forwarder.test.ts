@@ -14,8 +14,6 @@ import { onCleanUp, scratchFolder } from '../../support/scratch.js';
 import { startSshd } from '../../support/sshd.js';
 import { dial, echoed, exchange, openStream, startTarget } from './support.js';
 
-/** The system's ssh would choose a post-quantum key exchange, which costs more than most of these tests. */
-
 let sshd;
 let echo;
 let links = 0;
@@ -280,6 +278,57 @@ describe.concurrent.for(['builtin', 'openssh'])('over the %s transport', (transp
       await expect.poll(() => accepts(at[i])).toBe(false);
     }
     for (const socket of sockets) expect(String(await buffer(socket.end('last')))).toBe('last');
+  });
+
+  test.concurrent.for([
+    ['before its channel is open', false, 1000],
+    ['with more than the window to send', true, 16 * MiB],
+    ['with its last bytes under way', true, 1000],
+  ])('a drain waits for a client whose link stalls %s', async ([, opened, size], { expect }) => {
+    let received = 0;
+    const sink = await startTarget((socket) =>
+      socket.on('data', ({ length }) => (received += length)).on('end', () => socket.end()),
+    );
+    const { at, forwarder, relay, seen } = await forward([`-L 0:127.0.0.1:${sink.port}`]);
+    const socket = dial(at[0]).resume();
+    if (opened) await seen('open');
+    relay.stall(3000);
+    socket.end(Buffer.alloc(size));
+    await until(() => forwarder.snapshot()[0].total === 1);
+    expect(await forwarder.drain(new AbortController().signal)).toBe(true);
+    expect(received).toBe(size);
+  });
+
+  test.concurrent('a drain waits for a target that is slow to read', async ({ expect }) => {
+    let received = 0;
+    const sink = await startTarget((socket) => {
+      const read = () => socket.on('data', ({ length }) => (received += length)).on('end', () => socket.end());
+      setTimeout(read, 3000);
+    });
+    const { at, forwarder, seen } = await forward([`-L 0:127.0.0.1:${sink.port}`]);
+    dial(at[0]).resume().end(Buffer.alloc(MiB));
+    await seen('open');
+    expect(await forwarder.drain(new AbortController().signal)).toBe(true);
+    expect(received).toBe(MiB);
+  });
+
+  test.concurrent.for([
+    ['has taken all', 1000, true],
+    ['has not taken all', 64 * MiB, false],
+  ])('a drain that runs out of time tells that the server %s', async ([, size, drained], { expect }) => {
+    const deaf = await startTarget(() => {});
+    const { at, forwarder } = await forward([`-L 0:127.0.0.1:${deaf.port}`]);
+    dial(at[0]).end(Buffer.alloc(size));
+    await until(() => forwarder.snapshot()[0].sent >= Math.min(size, MiB));
+    expect(await forwarder.drain(new AbortController().signal, 2000)).toBe(drained);
+  });
+
+  test.concurrent('a drain does not wait for clients that have nothing to send', async ({ expect }) => {
+    const { at, forwarder } = await forward([`-L 0:127.0.0.1:${echo.port}`, '-D 0'], { socksTimeoutMs: 60_000 });
+    dial(at[1]);
+    await openStream(at[0]);
+    await forwarder.drain(AbortSignal.timeout(25_000));
+    expect(forwarder.snapshot().map(({ clients }) => clients.length)).toEqual([1, 1]);
   });
 
   test.concurrent('200 clients at once are all served, and all let go', async ({ expect }) => {
