@@ -274,13 +274,18 @@ export function connectionConformance(transport) {
       expect(await connection.closed).toBeUndefined();
     });
 
-    test('ServerAliveInterval probes an idle link, and notices a silent one', async () => {
-      const { relay, connection } = await overRelay(['ServerAliveInterval=1', 'ServerAliveCountMax=2']);
+    test('ServerAliveInterval probes an idle link', async () => {
+      // The relay runs in this process, so with a low count a busy machine would look like a dead link.
+      const { relay, connection } = await overRelay(['ServerAliveInterval=1', 'ServerAliveCountMax=60']);
       await outcome(connection.exec('true'));
       for (let probe = 0; probe < 2; probe++) {
         const before = relay.bytesDown;
-        await until(() => relay.bytesDown > before);
+        expect(await Promise.race([until(() => relay.bytesDown > before), connection.closed])).toBe(true);
       }
+    });
+
+    test('ServerAliveCountMax ends a silent link', async () => {
+      const { relay, connection } = await overRelay(['ServerAliveInterval=1', 'ServerAliveCountMax=5']);
       relay.silence();
       expect((await connection.closed).message).toMatch(/no answer|not responding/);
     });
