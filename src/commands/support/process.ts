@@ -1,4 +1,5 @@
 import { abortable, ignore, sleep } from '../../core/base/async.js';
+import { dropDeadTerminal } from '../../core/base/dead-terminal.js';
 import { errorCode, type InterruptedError } from '../../core/base/errors.js';
 import { Terminal } from '../../tui/terminal.js';
 import { Interrupts } from './interrupts.js';
@@ -33,6 +34,7 @@ export async function runProcess(): Promise<void> {
     else die(error, `${program}: write to standard output`, false);
   });
   process.stderr.on('error', () => {});
+  process.on('exit', dropDeadTerminal);
   process.on('uncaughtException', (error) => die(error, program, argv.includes('-v')));
 
   const surroundings = {
