@@ -106,10 +106,11 @@ export class Forwarder extends Tunnels {
     await sleep(1);
     const idle = this.idle().then(() => true);
     while (performance.now() < end) {
-      const before = waiting() ? undefined : progress();
+      const wasWaiting = waiting();
+      const before = progress();
       const quietMs = DRAIN_QUIET_MS + 4 * (this.uplink.roundTripMs ?? 0);
       if (await Promise.race([idle, sleep(quietMs, signal)])) return true;
-      if (before === progress() && !waiting()) return true;
+      if (!wasWaiting && !waiting() && before === progress()) return true;
     }
     return !this.clients.some(({ heldUp }) => heldUp);
   }
